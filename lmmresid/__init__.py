@@ -1,0 +1,1 @@
+"""Residual checks for linear mixed models, with simultaneous tolerance bands."""

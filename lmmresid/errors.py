@@ -1,0 +1,36 @@
+"""The errors and warnings that a user can cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class LmmresidError(ValueError):
+    """Bad input. The message names the column, row or term, and what to do."""
+
+
+class LmmresidWarning(UserWarning):
+    """The base of all warnings of this package."""
+
+
+class DataWarning(LmmresidWarning):
+    """The data were usable, but perhaps not as the user meant them."""
+
+
+class ConvergenceWarning(LmmresidWarning):
+    """An estimate was not found, or lies at the edge of what can be computed."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object]) -> LmmresidError:
+    """The error for a name that is not among the known ones, with the nearest match."""
+    names = [str(item) for item in known]
+    by_folded = {item.casefold(): item for item in names}
+    near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    hint = f" Did you mean {by_folded[near[0]]!r}?" if near else ""
+    return LmmresidError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(names, 12)}.")
