@@ -1,0 +1,61 @@
+"""The bundled data sets. A new one is a CSV file in `datasets/` and an entry in the table below."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from lmmresid.errors import unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class _Entry:
+    coded_factors: tuple[str, ...] = ()  # factors whose levels are numbers
+    label_by: str | None = None  # rows are labelled "level.count" within this column
+
+
+_CATALOGUE = {
+    "coop": _Entry(),
+    "flaxseed": _Entry(coded_factors=("block",)),
+    "machines": _Entry(coded_factors=("Worker",)),
+    "orthodont": _Entry(label_by="Subject"),
+    "ovary": _Entry(coded_factors=("Mare",)),
+    "pastes": _Entry(),
+    "penicillin": _Entry(),
+    "sleepstudy": _Entry(coded_factors=("Subject",)),
+    "stackloss": _Entry(),
+    "wheat2": _Entry(coded_factors=("Block",)),
+}
+
+
+def dataset_names() -> list[str]:
+    """The names that `load_dataset` takes."""
+    return sorted(_CATALOGUE)
+
+
+def load_dataset(name: str) -> pd.DataFrame:
+    """A bundled data set. Rows count from 1, except in orthodont, where they are "M01.1", "M01.2", ..."""
+    import pandas as pd
+
+    key = str(name).casefold()
+    if key not in _CATALOGUE:
+        raise unknown_name("data set", name, dataset_names())
+    entry = _CATALOGUE[key]
+    data = pd.read_csv(_folder() / f"{key}.csv", float_precision="round_trip")
+    data = data.astype(dict.fromkeys(entry.coded_factors, "category"))
+    if entry.label_by is None:
+        data.index = pd.RangeIndex(1, len(data) + 1)
+    else:
+        counts = data.groupby(entry.label_by).cumcount() + 1
+        data.index = pd.Index(data[entry.label_by].astype(str) + "." + counts.astype(str))
+    return data
+
+
+def _folder() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    in_wheel = package / "_datasets"
+    return in_wheel if in_wheel.is_dir() else package.parent / "datasets"

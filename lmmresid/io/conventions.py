@@ -1,0 +1,49 @@
+"""How a file writes numbers and dates. It travels with the frame, for the columns that stay text."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Self
+
+import pandas as pd
+
+_KEY = "lmmresid"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    decimal: str | None = None
+    thousands: str | None = None
+    dates: str | None = None
+    # The decimal mark to assume in a column that holds only values like 1.234, or only like 1,234.
+    # None makes such a column ambiguous.
+    point_implies: str | None = "."
+    comma_implies: str | None = None
+    # Columns of numbers that stay text because two spellings, such as 1.1 and 1.10, may be two labels.
+    spelled_numbers: list[str] = field(default_factory=list)
+    # For SPSS and Stata columns shown by their value labels: column -> label -> number.
+    value_codes: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> Self:
+        return cls(**frame.attrs.get(_KEY, {}))
+
+    def attach(self, frame: pd.DataFrame) -> None:
+        # As plain values, because pandas writes attrs to Parquet as JSON.
+        frame.attrs[_KEY] = asdict(self)
+
+
+class UnreadableError(Exception):
+    """One of a list of values cannot be converted. The caller knows its column and row."""
+
+    def __init__(self, position: int, problem: str) -> None:
+        super().__init__(problem)
+        self.position = position
+        self.problem = problem
+
+
+def option(name: str, value: object) -> str:
+    """An option as Python and the command line spell it, for a message."""
+    flag = "--" + name.replace("_", "-")
+    if not isinstance(value, str):
+        return f"{name}={value} / {flag} {value}"
+    is_plain = value and all(char.isalnum() or char in ".,:-_" for char in value)
+    return f'{name}="{value}" / {flag} ' + (value if is_plain else f'"{value}"')

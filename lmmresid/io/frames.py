@@ -1,0 +1,43 @@
+"""Whatever table the user holds, as a pandas DataFrame."""
+
+import sys
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from lmmresid.errors import LmmresidError
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """A pandas frame as it is; a polars frame or a dict of columns converted, with rows counted from 0."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame):
+        columns = data.lazy().collect().get_columns()
+        return pd.DataFrame({column.name: _from_polars(column, polars) for column in columns})
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except (ValueError, TypeError) as error:
+            raise LmmresidError(f"A dict of data must hold columns of one length: {error}.") from None
+    hint = " Read a file with read_table first." if isinstance(data, str | PathLike) else ""
+    raise LmmresidError(
+        f"The data must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}.{hint}"
+    )
+
+
+def _from_polars(column: Any, polars: Any) -> Any:
+    # Column by column, because polars' own to_pandas needs pyarrow.
+    dtype = column.dtype
+    if dtype == polars.Enum:
+        return pd.Categorical(column.to_list(), categories=dtype.categories.to_list())
+    if dtype == polars.Categorical:
+        return pd.Categorical(column.to_list())
+    if dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="UInt64" if dtype == polars.UInt64 else "Int64")
+    if dtype.is_nested() or dtype in (polars.Int128, polars.Decimal):
+        return pd.Series(column.to_list(), dtype=object)
+    return column.to_numpy()
