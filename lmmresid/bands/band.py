@@ -1,0 +1,96 @@
+"""Simultaneous tolerance bands and intervals for any array of simulated curves."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lmmresid._arrays import Bools, Floats
+from lmmresid.bands.methods import METHODS
+from lmmresid.bands.ranks import Curves
+from lmmresid.errors import LmmresidError, unknown_name
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Bounds for each point of a curve. `outside` marks the observed points beyond them."""
+
+    lower: Floats
+    upper: Floats
+    p_value: float
+    outside: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """One pair of bounds for all the values of a sample. `outside` marks the observed values beyond them."""
+
+    lower: float
+    upper: float
+    p_value: float
+    outside: Bools
+
+
+def tolerance_band(
+    simulated: ArrayLike, observed: ArrayLike, *, alpha: float = 0.05, method: str = "exact"
+) -> Band:
+    """A band that the whole `observed` curve leaves with probability `alpha`, if it is like the others.
+
+    `simulated` has one curve per row. For a QQ plot, sort each row and `observed` first. `method` is
+    "exact", one of the published "rank" and "bisection", or "pointwise" or "bonferroni" for comparison.
+    """
+    return enclose(Curves.two_sided(_stacked(simulated, observed, alpha, method)), alpha, method)
+
+
+def tolerance_interval(
+    simulated: ArrayLike, observed: ArrayLike, *, alpha: float = 0.05, method: str = "exact"
+) -> Interval:
+    """An interval that some `observed` value leaves with probability `alpha`. See `tolerance_band`."""
+    values = _stacked(simulated, observed, alpha, method)
+    extremes = Curves(np.stack([values.min(axis=0), values.max(axis=0)]), np.array([-1, 1]))
+    band = enclose(extremes, alpha, method)
+    lower, upper = float(band.lower[0]), float(band.upper[1])
+    return Interval(lower, upper, band.p_value, (values[:, 0] < lower) | (values[:, 0] > upper))
+
+
+def enclose(curves: Curves, alpha: float, method: str) -> Band:
+    """The band around curves that are already stacked and checked."""
+    lower, upper, p_value = METHODS[method](curves, alpha)
+    lower = np.where(curves.bounded_below, lower.astype(float), -np.inf)
+    upper = np.where(curves.bounded_above, upper.astype(float), np.inf)
+    observed = curves.observed[:, 0]
+    return Band(lower, upper, float(p_value), (observed < lower) | (observed > upper))
+
+
+def check_level(n_sim: int, alpha: float, method: str = "exact") -> None:
+    """Refuse settings under which no curve could ever be outside."""
+    if method not in METHODS:
+        raise unknown_name("band method", method, METHODS)
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise LmmresidError(f"alpha must lie between 0 and 1, such as 0.05, but is {alpha!r}.")
+    if not isinstance(n_sim, Integral):
+        raise LmmresidError(f"n_sim must be a whole number, such as 10000, but is {n_sim!r}.")
+    if n_sim < 1 or 1 / (n_sim + 1) > alpha:
+        raise LmmresidError(
+            f"{n_sim} replicates are too few for alpha = {alpha:g}: no check could fail. Set n_sim to at "
+            f"least {math.ceil(1 / alpha) - 1}, and to {math.ceil(100 / alpha)} or more for a stable band."
+        )
+
+
+def _stacked(simulated: ArrayLike, observed: ArrayLike, alpha: float, method: str) -> Floats:
+    try:
+        others, curve = np.asarray(simulated, dtype=float), np.asarray(observed, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise LmmresidError(f"simulated and observed must be arrays of numbers: {error}") from None
+    if others.ndim != 2 or curve.shape != others.shape[1:] or not curve.size:
+        raise LmmresidError(
+            "simulated must have shape (N, n), one curve per row, and observed shape (n,); "
+            f"they have shapes {others.shape} and {curve.shape}."
+        )
+    check_level(len(others), alpha, method)
+    for name, values in (("simulated", others), ("observed", curve)):
+        if not np.isfinite(values).all():
+            raise LmmresidError(f"{name} holds missing or infinite values. Leave those points out of both.")
+    return np.ascontiguousarray(np.vstack([curve, others]).T)

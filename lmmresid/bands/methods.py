@@ -1,0 +1,113 @@
+"""The ways to draw a band. Each gives a p-value that is at most alpha exactly when a point is outside."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid.bands.ranks import Curves
+
+Bounds = tuple[Floats, Floats, float]  # lower, upper, p-value
+
+
+def exact(curves: Curves, alpha: float) -> Bounds:
+    """The extreme rank length envelope of Myllymäki et al. (2017)."""
+    share = curves.as_extreme / len(curves.as_extreme)
+    return *_range_of(curves.values, share > alpha), _level_of_escape(curves, share)
+
+
+def rank(curves: Curves, alpha: float) -> Bounds:
+    """Schützenmeister & Piepho (2012): drop the most extreme simulated curves, and keep the rest's range."""
+    simulated = curves.simulated
+    ranks = _ranks_among_simulated(curves)
+    lowest = ranks.min(axis=0)
+    points, columns = np.nonzero(ranks == lowest)
+    mean, spread = simulated.mean(axis=1, dtype=float), simulated.std(axis=1, dtype=float)
+    distances = np.abs(simulated[points, columns] - mean[points]) / np.where(spread > 0, spread, 1)[points]
+    distance = np.zeros(len(lowest))
+    np.maximum.at(distance, columns, distances)
+    dropped_at = np.empty(len(lowest))
+    dropped_at[np.lexsort((-distance, lowest))] = np.arange(1, len(lowest) + 1) / len(lowest)
+    depth = np.concatenate([[1 / (len(lowest) + 1)], dropped_at])
+    return *_range_of(simulated, dropped_at > alpha), _level_of_escape(curves, depth)
+
+
+def bisection(curves: Curves, alpha: float) -> Bounds:
+    """Schützenmeister, Jensen & Piepho (2012): the narrowest pointwise quantiles that hold 1 - alpha.
+
+    Coverage changes only where a quantile passes a simulated value, so the point that the published
+    search approaches can be read off the ranks.
+    """
+    lowest = _ranks_among_simulated(curves).min(axis=0)
+    count = len(lowest)
+    lost = np.cumsum(np.bincount(lowest, minlength=count + 1)) / count  # by dropping ranks up to the index
+    p_value = max(float(lost[_observed_rank(curves) - 1]), 1 / (count + 1))
+    return *_order_statistics(curves, int(np.sum(lost <= alpha))), p_value
+
+
+def pointwise(curves: Curves, alpha: float) -> Bounds:
+    """Level alpha at each point, with no allowance for their number."""
+    return _per_point(curves, alpha, tests=1 if curves.sides.all() else 2)
+
+
+def bonferroni(curves: Curves, alpha: float) -> Bounds:
+    """Level alpha shared equally among all bounds."""
+    return _per_point(curves, alpha, tests=int(curves.bounded_below.sum() + curves.bounded_above.sum()))
+
+
+METHODS: dict[str, Callable[[Curves, float], Bounds]] = {
+    method.__name__: method for method in (exact, rank, bisection, pointwise, bonferroni)
+}
+
+
+def _per_point(curves: Curves, alpha: float, tests: int) -> Bounds:
+    count = curves.values.shape[1]
+    p_values = np.minimum(1, tests * np.arange(1, count + 1) / count)
+    return *_order_statistics(curves, int(np.sum(p_values <= alpha))), p_values[_observed_rank(curves) - 1]
+
+
+def _range_of(values: Floats, kept: Bools) -> tuple[Floats, Floats]:
+    # Overwriting the few dropped curves is faster than gathering the many kept ones.
+    inner = values.copy()
+    inner[:, ~kept] = values[:, [np.argmax(kept)]]
+    return inner.min(axis=1), inner.max(axis=1)
+
+
+def _order_statistics(curves: Curves, depth: int) -> tuple[Floats, Floats]:
+    """The `depth`-th simulated value from each end; no bound at all for depth 0."""
+    if depth == 0:
+        return np.full(len(curves.values), -np.inf), np.full(len(curves.values), np.inf)
+    simulated = curves.simulated
+    lower = np.partition(simulated, depth - 1, axis=1)[:, depth - 1]
+    return lower, np.partition(simulated, -depth, axis=1)[:, -depth]
+
+
+def _observed_rank(curves: Curves) -> int:
+    return int(np.abs(curves.signed_ranks[:, 0]).min())
+
+
+def _ranks_among_simulated(curves: Curves) -> Ints:
+    signed = curves.signed_ranks[:, 1:]
+    from_below = signed > 0
+    counted_observed = (from_below & (curves.observed <= curves.simulated)) | (
+        ~from_below & (curves.observed >= curves.simulated)
+    )
+    ranks: Ints = np.abs(signed) - counted_observed
+    return ranks
+
+
+def _level_of_escape(curves: Curves, depth: Floats) -> float:
+    """The smallest alpha at which the observed curve leaves the range of the curves deeper than alpha.
+
+    Without ties in the values, and for the exact band, this is the observed curve's own depth.
+    """
+    level = 1.0
+    for point in np.argsort(np.abs(curves.signed_ranks[:, 0])):
+        values = curves.values[point]
+        if curves.bounded_below[point]:
+            level = min(level, depth[values <= values[0]].max())
+        if curves.bounded_above[point]:
+            level = min(level, depth[values >= values[0]].max())
+        if level <= depth[0]:
+            break
+    return float(level)
