@@ -1,0 +1,22 @@
+"""From a formula and a table to frozen arrays and labels. Knows nothing of estimation."""
+
+from lmmresid.design import limits
+from lmmresid.design.arrays import Design, Grouping, RandomTerm, Structure
+from lmmresid.design.build import Shift, Specification, build_design
+from lmmresid.design.columns import Columns
+from lmmresid.design.rank import independent_columns
+from lmmresid.design.syntax import quoted
+
+__all__ = [
+    "Columns",
+    "Design",
+    "Grouping",
+    "RandomTerm",
+    "Shift",
+    "Specification",
+    "Structure",
+    "build_design",
+    "independent_columns",
+    "limits",
+    "quoted",
+]

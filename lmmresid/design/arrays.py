@@ -1,0 +1,101 @@
+"""The frozen arrays and labels that describe a model. Every array has one entry per row in use."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmmresid._arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A factor as written, with each row's position among its levels."""
+
+    name: str
+    codes: Ints
+    levels: NDArray[Any]
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def parents_in(self, other: "Grouping") -> Ints | None:
+        """The level of `other` that holds each level of this factor, or None if it is not nested there."""
+        parents = np.empty(len(self), dtype=np.intp)
+        parents[self.codes] = other.codes
+        return parents if np.array_equal(parents[self.codes], other.codes) else None
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """One bar term: the columns `Z` (n, effects) get their own coefficients in each level of `group`.
+
+    `kinship` is a factor L (levels, rank) of the relationship matrix LL'. A `shift` term is the extra
+    variance of a downweighted row or level, and not one of the user's effects.
+    """
+
+    group: Grouping
+    Z: Floats
+    effects: tuple[str, ...]
+    structure: str = "us"
+    kinship: Floats | None = None
+    shift: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """One call in `variance=` or `correlation=`, such as `ar1(visit | mare)`.
+
+    Its covariates are the columns of `values`, or `factor` for the kinds that take levels.
+    """
+
+    kind: str
+    text: str
+    names: tuple[str, ...]
+    values: Floats
+    factor: Grouping | None
+    group: Grouping
+    options: Mapping[str, Any]
+    row_labels: NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model and its data. `rows` are positions in the user's table, sorted so that R is block diagonal.
+
+    X has full column rank; the columns that were dropped for that are named in `aliased`. `missing` has, for
+    each column with missing values, their positions in the table.
+    """
+
+    response: str
+    y: Floats
+    offset: Floats
+    weights: Floats
+    X: Floats
+    x_names: tuple[str, ...]
+    terms: tuple[RandomTerm, ...]
+    variance: tuple[Structure, ...]
+    correlation: Structure | None
+    rows: Ints
+    row_labels: NDArray[Any]
+    aliased: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    factors: tuple[Grouping, ...] = ()
+    columns: tuple[str, ...] = ()
+    group_columns: tuple[str, ...] = ()
+    missing: Mapping[str, Ints] = field(default_factory=dict)
+
+    @property
+    def effect_terms(self) -> list[int]:
+        """The positions of the terms that the user wrote."""
+        return [index for index, term in enumerate(self.terms) if not term.shift]
+
+    @property
+    def groupings(self) -> dict[str, Grouping]:
+        """Every factor that groups the random effects or the errors, by name."""
+        found = [self.terms[index].group for index in self.effect_terms]
+        found += [part.factor for part in self.variance if part.factor]
+        found += [self.correlation.group] if self.correlation else []
+        return {group.name: group for group in found if len(group) > 1}

@@ -1,0 +1,199 @@
+"""Put a design together from a specification and a table."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid.design import limits
+from lmmresid.design.arrays import Design, Grouping, RandomTerm, Structure
+from lmmresid.design.columns import LABEL, NUMBER, PREDICTOR, Columns
+from lmmresid.design.matrices import full_rank, model_matrix, random_terms, require_dense_size
+from lmmresid.design.syntax import Call, parse_calls, parse_formula, split
+from lmmresid.errors import LmmresidError, listing
+
+_TAKE_LEVELS = ("ident", "us")
+
+
+@dataclass(frozen=True)
+class Shift:
+    """Rows, by position in the table, that share one extra random effect with a variance of its own."""
+
+    name: str
+    rows: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """All that the user said about a model. `dropped` holds positions in the table."""
+
+    formula: str
+    variance: str | None = None
+    correlation: str | None = None
+    weights: str | None = None
+    method: str = "reml"
+    kinship: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    dropped: tuple[int, ...] = ()
+    shifts: tuple[Shift, ...] = ()
+    effects_as_fixed: bool = False
+
+
+def build_design(spec: Specification, data: pd.DataFrame) -> Design:
+    limits.require_at_most(limits.ROWS, len(data), "rows", "Check a random sample of the groups.")
+    formula, columns = parse_formula(spec.formula), Columns(data)
+    response = columns.protect(formula.response, NUMBER)
+    fixed = columns.protect(formula.fixed, PREDICTOR)
+    offsets = [columns.protect(offset, NUMBER) for offset in formula.offsets]
+    bars = [
+        dataclasses.replace(
+            bar,
+            effects=columns.protect(bar.effects, PREDICTOR),
+            factors=tuple(columns.protect(factor, LABEL) for factor in bar.factors),
+        )
+        for bar in formula.bars
+    ]
+    variance = _protected_calls(spec.variance, "variance", "ident(lab)", columns)
+    correlation = _protected_calls(spec.correlation, "correlation", "ar1(visit | subject)", columns)
+    if len(correlation) > 1:
+        raise LmmresidError(f"correlation takes one structure, but {spec.correlation!r} has several.")
+    if not isinstance(spec.weights, str | None):
+        raise LmmresidError("weights must be the name of a column of inverse variances.")
+    weights = columns.protect(spec.weights, NUMBER) if spec.weights is not None else "1"
+
+    missing = _select_complete_rows(columns, spec.dropped)
+    if correlation:
+        blocks = _structure(correlation[0], columns)
+        columns.select(columns.rows[np.lexsort((*blocks.values.T[::-1], blocks.group.codes))])
+
+    X, names = model_matrix(fixed, columns)
+    terms, aliased_effects = random_terms(bars, columns, spec.kinship)
+    terms += _shift_terms(spec.shifts, columns.rows)
+    if spec.effects_as_fixed:
+        X, names, terms = *_with_effect_columns(X, names, terms), []
+    X, x_names, aliased = full_rank(X, names)
+    predictors = columns.used_in(" ".join([fixed, *(bar.effects for bar in bars)]))
+    factors = [columns.grouping([key]) for key in predictors if columns.is_factor(key)]
+    grouped = [*(bar.factors for bar in bars), *(call.factors for call in variance + correlation)]
+    grouped += [call.covariates for call in variance if call.kind in _TAKE_LEVELS]
+    design = Design(
+        response=columns.restore(response),
+        y=columns.numbers(response),
+        offset=sum((columns.numbers(offset) for offset in offsets), np.zeros(len(X))),
+        weights=_positive(columns.numbers(weights), spec.weights, columns),
+        X=X,
+        x_names=x_names,
+        terms=tuple(terms),
+        variance=tuple(_structure(call, columns) for call in variance),
+        correlation=_structure(correlation[0], columns) if correlation else None,
+        rows=columns.rows,
+        row_labels=columns.row_labels,
+        aliased=(
+            *aliased,
+            *aliased_effects,
+            *(factor.name for factor in factors if len(factor) == 1 and "Intercept" in names),
+        ),
+        numeric=tuple(
+            dict.fromkeys(columns.restore(key) for key in predictors if not columns.is_factor(key))
+        ),
+        factors=tuple({factor.name: factor for factor in factors}.values()),
+        columns=tuple(columns.names),
+        group_columns=tuple(map(columns.restore, columns.used_in(" ".join(map(" ".join, grouped))))),
+        missing=missing,
+    )
+    if len(X) <= X.shape[1]:
+        raise LmmresidError(
+            f"The model has {X.shape[1]} fixed effects for {len(X)} rows: it is a perfect fit, and leaves no "
+            "residuals to check. Remove some terms."
+        )
+    return design
+
+
+def _protected_calls(text: str | None, argument: str, example: str, columns: Columns) -> list[Call]:
+    calls = []
+    for call in [] if text is None else parse_calls(text, argument, example):
+        if call.kind in _TAKE_LEVELS:
+            covariates = [
+                columns.protect(name, LABEL) for part in call.covariates for name in split(part, "[:*]")
+            ]
+        else:
+            covariates = [columns.protect(name, NUMBER) for name in call.covariates]
+        factors = tuple(columns.protect(name, LABEL) for name in call.factors)
+        calls.append(dataclasses.replace(call, covariates=tuple(covariates), factors=factors))
+    return calls
+
+
+def _select_complete_rows(columns: Columns, dropped: tuple[int, ...]) -> dict[str, Ints]:
+    """Returns where values are missing in each column."""
+    gaps = columns.incomplete()
+    used = ~np.any([np.zeros(len(columns.data), dtype=bool), *gaps.values()], axis=0)
+    used[list(dropped)] = False
+    missing = {name: np.flatnonzero(gap) for name, gap in gaps.items()}
+    if not used.any():
+        causes = listing(f"{name} is missing in {len(rows)} rows" for name, rows in missing.items())
+        raise LmmresidError(f"No complete rows are left of the {len(used)} in the data. {causes}".strip())
+    columns.select(np.flatnonzero(used))
+    return missing
+
+
+def _structure(call: Call, columns: Columns) -> Structure:
+    group, factor = columns.grouping(call.factors), None
+    names = tuple(map(columns.restore, call.covariates))
+    if not call.covariates:
+        names, values = ("position",), _position_in_group(call, columns)[:, None]
+        factor = Grouping("position", values[:, 0].astype(int) - 1, np.arange(1, values.max() + 1, dtype=int))
+        if call.kind != "us":
+            factor = None
+        if call.kind in ("power", "exp", "gauss", "spherical"):
+            raise LmmresidError(f"{call.text} needs a covariate, as in {call.kind}(x).")
+    elif call.kind in _TAKE_LEVELS:
+        factor = columns.grouping(call.covariates)
+        names, values = (factor.name,), factor.codes[:, None].astype(float)
+    else:
+        values = np.column_stack([columns.numbers(name) for name in call.covariates])
+    return Structure(call.kind, call.text, names, values, factor, group, call.options, columns.row_labels)
+
+
+def _position_in_group(call: Call, columns: Columns) -> Floats:
+    """Counted in the whole table, so that a row left out leaves a gap."""
+    keys = [columns.all_rows(key) for key in columns.used_in(" ".join(call.factors))]
+    if not keys:
+        return columns.rows + 1.0
+    table = pd.DataFrame(dict(enumerate(keys)))
+    return table.groupby(list(table), observed=True, dropna=False).cumcount().to_numpy()[columns.rows] + 1.0
+
+
+def _positive(weights: Floats, name: str | None, columns: Columns) -> Floats:
+    if (weights <= 0).any():
+        raise LmmresidError(
+            f"The weights in {name!r} must be positive, but are zero or negative in row "
+            f"{listing(columns.row_labels[weights <= 0], 5)}. To leave a row out, make its weight missing."
+        )
+    return weights
+
+
+def _shift_terms(shifts: tuple[Shift, ...], rows: Ints) -> list[RandomTerm]:
+    terms = []
+    for shift in shifts:
+        members = np.isin(rows, shift.rows)
+        if members.any():
+            group = Grouping(
+                shift.name, np.zeros(len(rows), dtype=np.intp), np.array([shift.name], dtype=object)
+            )
+            terms.append(RandomTerm(group, members[:, None].astype(float), ("shift",), shift=True))
+    return terms
+
+
+def _with_effect_columns(X: Floats, names: list[str], terms: list[RandomTerm]) -> tuple[Floats, list[str]]:
+    count = X.shape[1] + sum(len(term.group) * len(term.effects) for term in terms)
+    require_dense_size(len(X), count, "The fixed_qq check of diagnose() makes this analysis at any size.")
+    blocks, names = [X], list(names)
+    for term in terms:
+        members = term.group.codes[:, None] == np.arange(len(term.group))
+        for column, effect in zip(term.Z.T, term.effects, strict=True):
+            blocks.append(members * column[:, None])
+            suffix = "" if effect == "Intercept" else f":{effect}"
+            names += [f"{term.group.name}[{level}]{suffix}" for level in term.group.levels]
+    return np.hstack(blocks), names

@@ -1,0 +1,17 @@
+"""The sizes past which a model is refused, before anything of that size is allocated."""
+
+from lmmresid.errors import LmmresidError
+
+ROWS = 10_000_000
+FIXED_COLUMNS = 3_000
+MATRIX_CELLS = 300_000_000  # one dense matrix: 2.4 GB
+DENSE_BLOCK = 5_000  # rows of a correlated block, or effects that are crossed or related
+BLOCK_CELLS = 50_000_000  # all correlated blocks together
+INFLUENCE_ROWS = 100_000  # that work grows with the square of the rows
+COVARIANCE_PARAMETERS = 300
+CURVE_CELLS = 1_000_000_000  # simulated values kept for the bands: 4 GB
+
+
+def require_at_most(limit: int, size: int, what: str, advice: str) -> None:
+    if size > limit:
+        raise LmmresidError(f"There are {size:,} {what}, and the limit is {limit:,}. {advice}")

@@ -1,0 +1,180 @@
+"""Split formulas and structure strings into their parts. The parts stay text."""
+
+import ast
+import keyword
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from lmmresid.errors import LmmresidError
+
+QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_G_STRUCTURES = ("us", "diag", "iid", "cs", "ar1")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_R_CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "true": True, "false": False}
+
+
+@dataclass(frozen=True)
+class Bar:
+    """`(effects | factors)`, where several factors mean their combinations."""
+
+    effects: str
+    factors: tuple[str, ...]
+    structure: str = "us"
+    uncorrelated: bool = False
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    fixed: str
+    offsets: tuple[str, ...]
+    bars: tuple[Bar, ...]
+
+
+@dataclass(frozen=True)
+class Call:
+    """`kind(covariates | factors, options)`."""
+
+    text: str
+    kind: str
+    covariates: tuple[str, ...]
+    factors: tuple[str, ...]
+    options: dict[str, Any]
+
+
+def quoted(name: str) -> str:
+    """A column name as it must be written in a formula."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def parse_formula(text: str) -> Formula:
+    sides = split(text, "~") if isinstance(text, str) else []
+    if len(sides) != 2 or not all(sides):
+        raise LmmresidError(
+            f"A formula reads like 'y ~ x + (1 | group)', with one '~'. This one is {text!r}."
+        )
+    fixed, offsets, bars = [], [], []
+    for sign, term in _signed_terms(sides[1]):
+        name, inside = _as_call(term)
+        if name == "offset":
+            offsets.append(inside if sign == "+" else f"-({inside})")
+        elif name in ("", *_G_STRUCTURES) and "|" in _outline(_unwrapped(inside)) and sign == "+":
+            bars += _parse_bar(_unwrapped(inside), name, term)
+        elif _has_loose_bar(term):
+            raise LmmresidError(
+                f"Cannot read {term!r}. Add each random term on its own and in parentheses: + (1 | group)."
+            )
+        else:
+            fixed.append(f"{sign} {term}")
+    return Formula(sides[0], " ".join(fixed).removeprefix("+ ") or "1", tuple(offsets), tuple(bars))
+
+
+def parse_calls(text: str, argument: str, example: str) -> list[Call]:
+    """The factors of a product such as `ident(sex) * power(age)`."""
+    parts = split(text, r"\*") if isinstance(text, str) else [""]
+    calls = []
+    for part in parts:
+        kind, inside = _as_call(part)
+        first, *options = split(inside, ",")
+        sides = split(first.removeprefix("~"), r"\|")
+        if not kind or len(sides) > 2 or not all(sides):
+            raise LmmresidError(f"Cannot read {argument}={text!r}. It should look like {example!r}.")
+        covariates = tuple(name for name in split(sides[0], r"\+") if name != "1")
+        factors = tuple(split(sides[1], "[:/]")) if len(sides) == 2 else ()
+        calls.append(Call(part, kind, covariates, factors, dict(_parse_option(one, part) for one in options)))
+    return calls
+
+
+def split(text: str, separator: str) -> list[str]:
+    """Split at a pattern, but not inside quotes or brackets."""
+    cuts = [(0, 0), *(match.span() for match in re.finditer(separator, _outline(text))), (len(text), 0)]
+    return [text[cuts[i][1] : cuts[i + 1][0]].strip() for i in range(len(cuts) - 1)]
+
+
+def _outline(text: str) -> str:
+    """The text with all that is inside quotes or brackets blanked out."""
+    bare = re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
+    if re.search("[`\"']", bare):
+        raise LmmresidError(f"A quote or backtick is not closed in {text!r}.")
+    outline: list[str] = []
+    expected: list[str] = []
+    for character in bare:
+        if character in ")]}" and (not expected or expected.pop() != character):
+            raise LmmresidError(f"The parentheses do not match in {text!r}.")
+        outline.append("_" if expected else character)
+        if character in _CLOSERS:
+            expected.append(_CLOSERS[character])
+    if expected:
+        raise LmmresidError(f"A parenthesis is not closed in {text!r}.")
+    return "".join(outline)
+
+
+def _as_call(text: str) -> tuple[str | None, str]:
+    """("f", "x") for `f(x)`, ("", "x") for `(x)`, and None with the text itself otherwise."""
+    match = re.fullmatch(r"([A-Za-z][\w.]*|)\s*\((_*)\)", _outline(text))
+    return (match[1], text[slice(*match.span(2))].strip()) if match else (None, text)
+
+
+def _unwrapped(text: str) -> str:
+    name, inside = _as_call(text)
+    return _unwrapped(inside) if name == "" else text
+
+
+def _signed_terms(text: str) -> list[tuple[str, str]]:
+    signs = ["+", *re.findall("[+-]", _outline(text))]
+    terms = split(text, "[+-]")
+    if not terms[-1]:
+        raise LmmresidError(f"A term is missing at the end of {text!r}.")
+    return [(sign, term) for sign, term in zip(signs, terms, strict=True) if term]
+
+
+def _has_loose_bar(term: str) -> bool:
+    """Whether a `|` stands outside every function call."""
+    outline = _outline(term)
+    inner = (term[slice(*match.span(1))] for match in re.finditer(r"(?<![\w.])\((_*)\)", outline))
+    return "|" in outline or any(map(_has_loose_bar, inner))
+
+
+def _parse_bar(inside: str, structure: str, term: str) -> list[Bar]:
+    sides = split(inside, r"\|\|?")
+    uncorrelated = "||" in _outline(inside)
+    if (
+        len(sides) != 2
+        or not all(sides)
+        or re.search("[-+*,]", _outline(sides[1]))
+        or (structure and uncorrelated)
+    ):
+        raise LmmresidError(
+            f"Cannot read the random term {term!r}. Write (effects | group), where the group is one "
+            "factor, a:b for combinations, or a/b for nesting. Give crossed factors a term each."
+        )
+    return [Bar(sides[0], factors, structure or "us", uncorrelated) for factors in _nested(sides[1])]
+
+
+def _nested(text: str) -> list[tuple[str, ...]]:
+    """`a/b` -> (a,), (a, b)."""
+    text = _unwrapped(text)
+    parts = split(text, "/")
+    if len(parts) == 1:
+        pieces = split(text, ":")
+        return [(text,)] if len(pieces) == 1 else [tuple(name for one in pieces for name in _nested(one)[-1])]
+    groups: list[tuple[str, ...]] = []
+    for part in parts:
+        outer = groups[-1] if groups else ()
+        groups += [outer + inner for inner in _nested(part)]
+    return groups
+
+
+def _parse_option(text: str, call: str) -> tuple[str, Any]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    function, inside = _as_call(value)
+    try:
+        return name, _R_CONSTANTS.get(value) if value in _R_CONSTANTS else ast.literal_eval(
+            f"[{inside}]" if function == "c" else value
+        )
+    except (ValueError, SyntaxError):
+        raise LmmresidError(
+            f"Cannot read the option {text!r} in {call}. Options look like p=1, nugget=True or "
+            "separate=['A', 'B'], with level names in quotes."
+        ) from None
