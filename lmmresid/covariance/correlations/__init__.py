@@ -1,0 +1,21 @@
+"""Structures for the correlation of the errors within a group. They mean what nlme's do."""
+
+from lmmresid.covariance.correlations.arma import Arma
+from lmmresid.covariance.correlations.base import Correlation
+from lmmresid.covariance.correlations.compound import CompoundSymmetry
+from lmmresid.covariance.correlations.serial import Ar1, ContinuousAr1
+from lmmresid.covariance.correlations.spatial import Exponential, Gaussian, Spherical
+from lmmresid.covariance.correlations.unstructured import Unstructured
+
+CORRELATIONS: dict[str, type[Correlation]] = {
+    "cs": CompoundSymmetry,
+    "ar1": Ar1,
+    "car1": ContinuousAr1,
+    "arma": Arma,
+    "us": Unstructured,
+    "exp": Exponential,
+    "gauss": Gaussian,
+    "spherical": Spherical,
+}
+
+__all__ = ["CORRELATIONS", "Correlation"]

@@ -1,0 +1,87 @@
+"""What a correlation structure provides."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+
+import numpy as np
+
+from lmmresid._arrays import Floats
+from lmmresid.covariance.transforms import pulled_back
+from lmmresid.design import Structure
+from lmmresid.errors import LmmresidError
+
+
+class Correlation(ABC):
+    """The correlation of two rows of a group, as a function of one number: their separation.
+
+    Rows arrive sorted by group and covariates.
+    """
+
+    size = 1
+    markov = False  # correlations multiply along the rows, so the inverse is tridiagonal
+    needs_scan = False  # the likelihood has plateaus or several maxima, so replicates try every start
+    is_serial = False  # the covariate is time
+
+    def __init__(self, spec: Structure) -> None:
+        self.spec = spec
+
+    def separation(self, first: Floats, second: Floats) -> Floats:
+        """From two arrays of covariates (..., columns)."""
+        distance: Floats = np.sqrt(((first - second) ** 2).sum(axis=-1))
+        return distance
+
+    def calibrate(self, separations: Floats) -> None:  # noqa: B027
+        """See the sorted distinct separations, before any other call."""
+
+    @abstractmethod
+    def values(self, separations: Floats, params: Floats) -> Floats:
+        """(L,), (size, B) -> (L, B). It must work on complex parameters unless `gradient` is overridden."""
+
+    def gradient(self, separations: Floats, params: Floats, by_values: Floats) -> Floats:
+        return pulled_back(partial(self.values, separations), params, by_values)
+
+    @abstractmethod
+    def starts(self) -> Floats:
+        """Parameters (size, count) to start a search from."""
+
+    def off_boundary(self, params: Floats) -> Floats:
+        """Nearby parameters at which the likelihood is not flat by construction."""
+        return params
+
+    @abstractmethod
+    def report(self, params: Floats) -> dict[str, float]:
+        """The parameters (size,) on their natural scale."""
+
+
+def require_distinct(spec: Structure, advice: str) -> None:
+    """Refuse two rows of a group at one time or place: their errors would have to be equal."""
+    same = (np.diff(spec.group.codes) == 0) & (np.diff(spec.values, axis=0) == 0).all(axis=1)
+    if same.any():
+        row = int(np.argmax(same))
+        values = [spec.factor.levels[spec.factor.codes[row]]] if spec.factor else spec.values[row]
+        shown = [f"{value:.15g}" if isinstance(value, float) else value for value in values]
+        place = ", ".join(f"{name} = {value}" for name, value in zip(spec.names, shown, strict=True))
+        group = (
+            f" within {spec.group.name} {spec.group.levels[spec.group.codes[row]]}" if spec.group.name else ""
+        )
+        raise LmmresidError(
+            f"{spec.text} needs distinct values, but {place} is repeated{group} "
+            f"(rows {spec.row_labels[row]} and {spec.row_labels[row + 1]}). {advice}"
+        )
+
+
+def require_times(spec: Structure, *, whole: bool) -> None:
+    if spec.values.shape[1] != 1:
+        raise LmmresidError(f"{spec.text} takes one time column, as in {spec.kind}(time | subject).")
+    require_distinct(spec, "Group by the unit that is measured once per time, or average the repeats.")
+    gaps = np.diff(spec.values[:, 0]) * (np.diff(spec.group.codes) == 0)
+    fractional = np.abs(gaps - np.round(gaps)) > 1e-9 * np.maximum(1, gaps)
+    fractional |= (gaps > 0) & (gaps < 0.5)
+    if whole and fractional.any():
+        row = int(np.argmax(fractional))
+        group = f" | {spec.group.name}" if spec.group.name else ""
+        raise LmmresidError(
+            f"{spec.text} needs integer times, but {spec.names[0]} goes from {spec.values[row, 0]:g} to "
+            f"{spec.values[row + 1, 0]:g} (row {spec.row_labels[row + 1]}). "
+            f"For non-integer times use car1({spec.names[0]}{group})."
+        )

@@ -1,0 +1,80 @@
+"""Correlation that falls with the Euclidean distance."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from lmmresid._arrays import Floats
+from lmmresid.covariance.correlations.base import Correlation, require_distinct
+from lmmresid.covariance.options import checked_options
+from lmmresid.covariance.transforms import bounded, unbounded
+from lmmresid.design import Structure
+
+
+class _Spatial(Correlation):
+    """The parameters are the log range, and with a nugget the angle whose squared sine it is."""
+
+    needs_scan = True
+    _GRID = 8
+
+    def __init__(self, spec: Structure) -> None:
+        super().__init__(spec)
+        self.nugget = checked_options(spec, nugget=False)["nugget"]
+        self.size = 1 + self.nugget
+        if not self.nugget:
+            require_distinct(spec, "Add nugget=True to allow several rows at one place.")
+
+    @abstractmethod
+    def _shape(self, distance: Floats) -> Floats:
+        """The correlation at a distance measured in ranges."""
+
+    def calibrate(self, separations: Floats) -> None:
+        positive = separations[separations > 0]
+        shortest, longest = np.log(positive[[0, -1]]) if len(positive) else (0.0, 0.0)
+        self._middle, self._half_span = (shortest + longest) / 2, (longest - shortest) / 2 + 0.5
+        self._limit = self._half_span + 6
+
+    def _range(self, params: Floats) -> Floats:
+        result: Floats = np.exp(self._middle + bounded(params[0], self._limit))
+        return result
+
+    def values(self, separations: Floats, params: Floats) -> Floats:
+        correlation = self._shape(separations[:, None] / self._range(params))
+        return correlation * np.cos(params[1]) ** 2 if self.nugget else correlation
+
+    def starts(self) -> Floats:
+        ranges = unbounded(np.linspace(-self._half_span, self._half_span, self._GRID), self._limit)
+        if not self.nugget:
+            return ranges[None]
+        return np.array(np.meshgrid(ranges, np.arcsin(np.sqrt([0.1, 0.5, 0.85])))).reshape(2, -1)
+
+    def off_boundary(self, params: Floats) -> Floats:
+        log_range = np.clip(bounded(params[:1], self._limit), -self._half_span, self._half_span + 2)
+        nugget = np.clip(np.sin(params[1:]) ** 2, 0.03, 0.95)
+        return np.concatenate([unbounded(log_range, self._limit), np.arcsin(np.sqrt(nugget))])
+
+    def report(self, params: Floats) -> dict[str, float]:
+        nugget = {"nugget": float(np.sin(params[1]) ** 2)} if self.nugget else {}
+        return {"range": float(self._range(params)), **nugget}
+
+
+def _decay(exponent: Floats) -> Floats:
+    # Products of far smaller correlations would be denormal numbers, which slow LAPACK down many times.
+    return np.where(exponent.real < 40, np.exp(-exponent), 0)
+
+
+class Exponential(_Spatial):
+    def _shape(self, distance: Floats) -> Floats:
+        return _decay(distance)
+
+
+class Gaussian(_Spatial):
+    def _shape(self, distance: Floats) -> Floats:
+        return _decay(distance**2)
+
+
+class Spherical(_Spatial):
+    _GRID = 24  # its likelihood bends at every distance in the data
+
+    def _shape(self, distance: Floats) -> Floats:
+        return np.where(distance.real < 1, 1 - 1.5 * distance + 0.5 * distance**3, 0)

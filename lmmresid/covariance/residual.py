@@ -1,0 +1,76 @@
+"""The covariance R of the errors, and the simplest case of it: independent rows.
+
+R⁻¹ is linear in a few numbers, its `entries`: one per variance group, say. The engine works with these
+and leaves it to the structure to relate them to its parameters.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmresid._arrays import Floats
+from lmmresid._stacks import summing_matrix
+from lmmresid.covariance.correlations import Correlation
+from lmmresid.covariance.variance import VarianceFunction
+
+
+@dataclass(frozen=True)
+class Precision:
+    """R⁻¹ for a batch. `gradient` turns d f / d entries into d (f + log |R|) / d parameters."""
+
+    entries: Floats
+    logdet: Floats | float
+    gradient: Callable[[Floats], Floats]
+
+
+class Residual:
+    """Independent errors. Parameters are (size, B): the variance function's, then the correlation's."""
+
+    def __init__(self, variance: VarianceFunction, correlation: Correlation | None = None) -> None:
+        self.variance, self.correlation = variance, correlation
+        self.size = variance.size + (correlation.size if correlation else 0)
+        self.n_entries = variance.count
+        self._by_class = summing_matrix(variance.classes, variance.count)
+
+    def split(self, params: Floats) -> tuple[Floats, Floats]:
+        return params[: self.variance.size], params[self.variance.size :]
+
+    def sd(self, params: Floats) -> Floats:
+        """The roots of the diagonal of R, (n, B), or (1, 1) when all are one."""
+        if not self.variance.size:
+            return np.ones((1, 1))
+        return np.exp(self.variance.log_sd(self.split(params)[0]))[self.variance.classes]
+
+    def precision(self, params: Floats) -> Precision:
+        entries = np.exp(-2 * self.variance.log_sd(params))
+        return Precision(entries, 0.0, lambda adjoint: self.variance.gradient(params, -2 * entries * adjoint))
+
+    def solve(self, entries: Floats, v: Floats) -> Floats:
+        """R⁻¹v for v (n, columns, B)."""
+        return entries[self.variance.classes, None] * v
+
+    def pair_sums(self, u: Floats, v: Floats) -> Floats:
+        """The derivative of u'R⁻¹v by the entries, summed over the columns of u and v."""
+        result: Floats = self._by_class @ row_products(u, v)
+        return result
+
+    def colour(self, params: Floats, z: Floats) -> Floats:
+        """Lz for z (n, B), where R = LL' at one vector of parameters (size, 1). May overwrite z."""
+        z = self._correlate(self.split(params)[1], z)
+        return z * self.sd(params) if self.variance.size else z
+
+    def whiten(self, params: Floats, e: Floats) -> Floats:
+        """L⁻¹e for e (n, B)."""
+        return self._decorrelate(self.split(params)[1], e / self.sd(params) if self.variance.size else e)
+
+    def _correlate(self, params: Floats, z: Floats) -> Floats:
+        return z
+
+    def _decorrelate(self, params: Floats, e: Floats) -> Floats:
+        return e
+
+
+def row_products(u: Floats, v: Floats) -> Floats:
+    """(n, columns, B) twice -> (n, B)."""
+    return u[:, 0] * v[:, 0] if u.shape[1] == 1 else np.asarray(np.einsum("nc...,nc...->n...", u, v))
