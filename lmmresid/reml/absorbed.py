@@ -1,0 +1,125 @@
+"""The fixed-effects analysis: y on [X | Z], with the largest factor absorbed group by group."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from lmmresid._arrays import Bools, Floats
+from lmmresid._cache import cached
+from lmmresid.covariance import independent_errors
+from lmmresid.design import limits
+from lmmresid.reml.batch import studentized
+from lmmresid.reml.crossproducts import ConstantProducts, orthonormal_by_group
+from lmmresid.reml.elimination import Uncertainty
+from lmmresid.reml.layout import Layout, Level, admissible_groups, columns_within, place_in_level
+from lmmresid.reml.likelihood import Evaluation, Likelihood
+from lmmresid.reml.problem import Problem
+from lmmresid.reml.rows import RowForms
+from lmmresid.reml.search import search_near
+
+_SPANNED = 1e-9  # of a column's sum of squares
+
+
+class FixedAnalysis:
+    """Its residuals carry no random effects. Parameters of R, if any, are estimated again by REML."""
+
+    def __init__(self, problem: Problem) -> None:
+        levels, others = _absorbed_level(problem)
+        border = sparse.hstack(
+            [sparse.csr_array((problem.n, 0)), *_unabsorbed(problem, levels, others)], format="csr"
+        )
+        advice = "The fixed-effects analysis needs them in one dense block."
+        limits.require_at_most(
+            limits.DENSE_BLOCK, border.shape[1], "effects outside the largest factor", advice
+        )
+        kept = _independent(Layout(levels, border, problem.X, ()))
+        r = border.shape[1]
+        layout = Layout(levels, border[:, kept[:r]], problem.X[:, kept[r:]], ())
+        absorbed = sum(int(((level.spread**2).sum(axis=0) > 0.5).sum()) for level in levels)
+        self.df = problem.n - absorbed - layout.m
+        self.likelihood = Likelihood(layout, (), problem.likelihood.residual, reml=True, df=self.df)
+        self._rows = RowForms(layout, ())
+
+    def residuals(self, y: Floats, start: Floats) -> tuple[Floats, Bools]:
+        """Studentized residuals (n, B), NaN at leverage one, and which fits converged."""
+        likelihood = self.likelihood
+        responses = likelihood.responses(y)
+        found = search_near(likelihood, responses, start)
+        with np.errstate(all="ignore"):
+            at = likelihood.evaluate(found.params, responses)
+            e = likelihood.conditional_residuals(y, at.elimination.coefficients(all_levels=True))
+            if likelihood.size:
+                variance = likelihood.residual.sd(found.params) ** 2 - self._fitted_variance(at)
+            else:
+                variance = 1 - self.leverage
+            variance[self.leverage[:, 0] > 1 - 1e-8] = np.nan
+            return studentized(e, variance, np.sqrt(at.elimination.rss / self.df)), found.converged
+
+    def sum_of_squares(self, y: Floats) -> float:
+        """What least squares leaves of one response (n, 1)."""
+        at = self._unweighted.evaluate(np.zeros((0, 1)), self._unweighted.responses(y))
+        return float(
+            (
+                self._unweighted.conditional_residuals(y, at.elimination.coefficients(all_levels=True)) ** 2
+            ).sum()
+        )
+
+    @cached
+    def leverage(self) -> Floats:
+        """Under least squares: (n, 1)."""
+        with np.errstate(all="ignore"):
+            responses = self._unweighted.responses(np.zeros((self.likelihood.layout.n, 1)))
+            return self._fitted_variance(self._unweighted.evaluate(np.zeros((0, 1)), responses))
+
+    @cached
+    def _unweighted(self) -> Likelihood:
+        if not self.likelihood.size:
+            return self.likelihood
+        layout = self.likelihood.layout
+        return Likelihood(layout, (), independent_errors(layout.n), reml=True, df=self.df)
+
+    def _fitted_variance(self, at: Evaluation) -> Floats:
+        covariance = Uncertainty(at.elimination, known_beta=False, all_levels=True).covariance
+        r = self.likelihood.layout.border.shape[1]
+        return self._rows.joint(covariance, self._rows.fixed(covariance.root[r:, r:]))
+
+
+def _absorbed_level(problem: Problem) -> tuple[list[Level], list[int]]:
+    """The level that takes the most effects out of the dense block, and the terms that are not in it."""
+    terms = [dataclasses.replace(term, kinship=None) for term in problem.terms]
+    best: tuple[int, list[Level], list[int]] = (0, [], list(range(len(terms))))
+    for group in admissible_groups(terms, problem.blocks):
+        needs = {t: columns_within(term, group) for t, term in enumerate(terms)}
+        members = [t for t, need in needs.items() if need]
+        if not members or (best[0] and sum(needs[t] or 0 for t in members) > 12):
+            continue
+        level = place_in_level(group, terms, members)
+        Q = orthonormal_by_group(level)[0]
+        level = Level(group, Q[:, Q.any(axis=0)], ())
+        rank = int(((level.spread**2).sum(axis=0) > 0.5).sum())
+        if rank > best[0]:
+            best = (rank, [level], [t for t in needs if t not in members])
+    return best[1:]
+
+
+def _unabsorbed(problem: Problem, levels: list[Level], others: list[int]) -> Iterator[sparse.csr_array]:
+    """The columns of the other terms, with length one, except those that the absorbed level spans."""
+    for t in others:
+        columns = problem.spreads[t]
+        total = (columns**2).sum(axis=0)
+        spanned = sum((((level.spread.T @ columns) ** 2).sum(axis=0) for level in levels), 0 * total)
+        kept = total - spanned > _SPANNED * total
+        yield columns[:, kept] @ sparse.diags_array(total[kept] ** -0.5, shape=(kept.sum(),) * 2)
+
+
+def _independent(layout: Layout) -> Bools:
+    """Columns of the root, all of length one, that span what is left of it after absorbing."""
+    kept = np.zeros(layout.m, dtype=bool)
+    within = ConstantProducts(layout).blocks.root[..., 0]
+    if layout.m and np.diag(within).max() > _SPANNED:
+        _, order, rank, _ = lapack.dpstrf(within, tol=_SPANNED)
+        kept[order[:rank] - 1] = True
+    return kept

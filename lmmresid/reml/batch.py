@@ -1,0 +1,283 @@
+"""Fitted replicates: their residuals and random effects, and the variances that studentize them."""
+
+import copy
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from lmmresid._arrays import Bools, Floats
+from lmmresid._cache import cached
+from lmmresid._stacks import applied, cholesky, diagonal, identity, product, transposed
+from lmmresid.covariance import ZERO_SD
+from lmmresid.reml.crossproducts import Blocks
+from lmmresid.reml.elimination import Coefficients, Uncertainty
+from lmmresid.reml.likelihood import Responses
+from lmmresid.reml.problem import Problem
+
+_RIDGE = 1e-5  # stands in for the limit G -> 0, where Zb and its variance both vanish
+
+
+class Batch:
+    """B fits of one problem. The responses are X @ `known` + `y`, in the problem's weighted rows.
+
+    Row values are (n, B), in those weighted rows too; variances are in units of each replicate's σ².
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        y: Floats,
+        known: Floats,
+        params: Floats,
+        converged: Bools,
+        responses: Responses,
+        factors: list[Floats] | None = None,
+    ) -> None:
+        self.problem, self.y, self.known, self.params, self.converged = problem, y, known, params, converged
+        self._responses = responses
+        self._known_scores: dict[int, tuple[Floats, Floats]] = {}
+        with np.errstate(all="ignore"):  # replicates that failed are marked, and never used
+            evaluation = problem.likelihood.evaluate(params, responses, factors)
+            self._solved = evaluation.elimination
+            self.sigma = np.sqrt(self._solved.rss / problem.likelihood.df)
+        self.loglik = -(evaluation.deviance + problem.deviance_constant) / 2
+        self.converged = converged & np.isfinite(self.loglik)
+
+    def __len__(self) -> int:
+        return int(self.y.shape[1])
+
+    def at_same_parameters(self, y: Floats) -> "Batch":
+        """Other responses (n, B), solved with this single fit's G and R."""
+        known, converged = np.zeros((self.problem.p, 1)), np.ones(y.shape[1], dtype=bool)
+        return Batch(self.problem, y, known, self.params, converged, self.problem.likelihood.responses(y))
+
+    def moved(self, known: Floats, sigma: float) -> "Batch":
+        """For reading studentized residuals and fitted values only: these fits, had y been X @ known + σy."""
+        other = copy.copy(self)
+        other.known, other.y, other.conditional = known, sigma * self.y, sigma * self.conditional
+        other.whitened = self.whitened
+        other.studentized_conditional, other.studentized_marginal = (
+            self.studentized_conditional,
+            self.studentized_marginal,
+        )
+        vars(other).pop("fitted_conditional", None)
+        return other
+
+    # Estimates
+
+    @cached
+    def _solution(self) -> Coefficients:
+        return self._solved.coefficients(all_levels=True)
+
+    @cached
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._solved, known_beta=False, all_levels=True)
+
+    @property
+    def _fixed(self) -> slice:
+        return slice(self.problem.likelihood.layout.border.shape[1], None)
+
+    @property
+    def beta(self) -> Floats:
+        """Coefficients of the problem's orthonormal X: (p, B)."""
+        return self.known + self._solution.root[self._fixed]
+
+    @property
+    def beta_covariance(self) -> Floats:
+        return self._uncertainty.covariance.root[self._fixed, self._fixed]
+
+    def G(self, term: int) -> Floats:
+        """The covariance of a term's effects as the user wrote them: (k, k, B)."""
+        factor = product(self._unscaling(term), self._solved.factors[term])
+        return product(factor, transposed(factor))
+
+    @cached
+    def singular(self) -> Bools:
+        """Where a variance is zero or effects are perfectly correlated."""
+        found = np.zeros(len(self), dtype=bool)
+        for term in self.problem.design.effect_terms:
+            found |= is_singular(self._solved.G[term])
+        return found
+
+    @cached
+    def error_sd(self) -> Floats:
+        likelihood = self.problem.likelihood
+        return likelihood.residual.sd(self.params[likelihood.of_residual])
+
+    # Residuals
+
+    @cached
+    def conditional(self) -> Floats:
+        return self.problem.likelihood.conditional_residuals(self.y, self._solution)
+
+    @cached
+    def marginal(self) -> Floats:
+        fitted = self.problem.X @ self._solution.root[self._fixed]
+        return np.subtract(self.y, fitted, out=fitted)
+
+    @property
+    def random_part(self) -> Floats:
+        return self.marginal - self.conditional
+
+    @cached
+    def fitted_conditional(self) -> Floats:
+        """On the user's scale."""
+        fitted = self.y - self.conditional
+        fitted += self.problem.X @ self.known
+        return self.problem.unweighted(fitted)
+
+    @cached
+    def fitted_marginal(self) -> Floats:
+        return self.problem.unweighted(self.problem.X @ self.beta)
+
+    @cached
+    def whitened(self) -> Floats:
+        """The conditional residuals times the inverse Cholesky factor of σ²R."""
+        likelihood = self.problem.likelihood
+        return likelihood.residual.whiten(self.params[likelihood.of_residual], self.conditional) / self.sigma
+
+    # Their variances
+
+    @cached
+    def fixed_variance(self) -> Floats:
+        """The diagonal of X(X'V⁻¹X)⁻¹X'."""
+        return self.problem.rows.fixed(self.beta_covariance)
+
+    @cached
+    def random_variance(self) -> Floats:
+        """The diagonal of ZGZ'."""
+        return self.problem.rows.random(self._solved.G)
+
+    @property
+    def fitted_variance(self) -> Floats:
+        """The diagonal of R - P."""
+        return self.problem.rows.joint(self._uncertainty.covariance, self.fixed_variance)
+
+    @cached
+    def studentized_conditional(self) -> Floats:
+        variance = self.fitted_variance
+        np.subtract(self.error_sd**2, variance, out=variance)
+        variance[self.problem.leverage_one] = np.nan
+        return studentized(self.conditional, variance, self.sigma)
+
+    @cached
+    def studentized_marginal(self) -> Floats:
+        total = self.random_variance + self.error_sd**2
+        variance = total - self.fixed_variance
+        alone = self.problem.leverage_one
+        if alone.any():
+            lost = variance[alone] < 1e-9 * np.broadcast_to(total, variance.shape)[alone]
+            variance[alone] = np.where(lost, np.nan, variance[alone])
+        return studentized(self.marginal, variance, self.sigma)
+
+    @cached
+    def studentized_random_part(self) -> Floats:
+        """Zb over the root of diag(ZOZ'). Where that is 0/0 for a zero variance, its limit."""
+        values = self._studentized_random_part()
+        if np.isnan(values[:, self.singular]).any():
+            ridged = [cholesky(G + _RIDGE * identity(len(G), 3)) for G in self._solved.G]
+            near = Batch(
+                self.problem, self.y, self.known, self.params, self.converged, self._responses, ridged
+            )
+            values = np.where(np.isnan(values), near._studentized_random_part(), values)
+        return values
+
+    def _studentized_random_part(self) -> Floats:
+        covariance, p = self._uncertainty.covariance, self.problem.p
+        only_random = Blocks([block.copy() for block in covariance.levels], covariance.root.copy())
+        for block in (*only_random.levels, transposed(only_random.root)):
+            block[len(block) - p :] = 0
+        variance = self.random_variance - self.problem.rows.joint(only_random, None)
+        return studentized(
+            self.random_part, np.where(variance > 1e-7 * self.random_variance, variance, np.nan), self.sigma
+        )
+
+    # Random effects, each (effects, levels, B)
+
+    def effects(self, term: int, *, ridge: float = 0.0) -> Floats:
+        """A tiny `ridge` on G gives the direction in which the effects vanish with their variance."""
+        gain = self._gain(term) + ridge * self._unscaling(term)
+        return applied(gain[:, :, None], self._scores(term)[0])
+
+    def standardized_effects(self, term: int) -> Floats:
+        """Effects over their standard deviation in G. They tend to zero with it, and are zero at zero."""
+        kinship = self.problem.terms[term].kinship
+        variance = diagonal(self.G(term))[:, None] * (
+            1 if kinship is None else (kinship**2).sum(axis=1)[:, None]
+        )
+        return studentized(self.effects(term), np.where(variance > 0, variance, np.inf), self.sigma)
+
+    def studentized_effects(self, term: int) -> Floats:
+        """b over the root of diag(O). For a zero row of G, the limit Z'Qy over the root of diag(Z'QZ)."""
+        score, information = self._scores(term)
+        if len(score) == 1:
+            variance = np.where(self.problem.informed[term][:, None], information[0], np.nan)
+            return studentized(score, variance, self.sigma)
+        gain = self._gain(term)
+        zero = ~gain.any(axis=1, keepdims=True)
+        values = self._along(
+            term, np.where(zero, self.problem.z_scalings[term].T[..., None], gain), score, information
+        )
+        if self.problem.terms[term].structure not in ("diag", "iid") and np.isnan(values).any():
+            # A level without data on one effect learns of it from the others, as soon as G is not zero.
+            values = np.where(
+                np.isnan(values), self._along(term, np.ones_like(gain), score, information), values
+            )
+        return values
+
+    def _along(self, term: int, directions: Floats, score: Floats, information: Floats) -> Floats:
+        directions = directions[:, :, None]
+        variance = (product(directions, information) * directions).sum(axis=1)
+        ceiling = (directions**2).sum(axis=1) * diagonal(information).sum(axis=0)
+        defined = (variance > 1e-14 * ceiling) & self.problem.informed[term][:, None]
+        return studentized(applied(directions, score), np.where(defined, variance, np.nan), self.sigma)
+
+    def _unscaling(self, term: int) -> Floats:
+        scaling = self.problem.z_scalings[term]
+        return np.asarray(solve_triangular(scaling, np.eye(len(scaling)))[..., None])
+
+    def _gain(self, term: int) -> Floats:
+        """The matrix that turns the scaled Z'Qy into the user's effects."""
+        return product(self._unscaling(term), self._solved.G[term])
+
+    def _scores(self, term: int) -> tuple[Floats, Floats]:
+        if term not in self._known_scores:
+            self._known_scores.update(self._find_scores(term))
+        return self._known_scores[term]
+
+    def _find_scores(self, term: int) -> dict[int, tuple[Floats, Floats]]:
+        """Z'Qy (k, levels, B) and the blocks of Z'QZ (k, k, levels, B), of a term and any that share its level."""
+        layout = self.problem.likelihood.layout
+        for index, level in enumerate(layout.levels):
+            if any(place.term == term for place in level.placements):
+                L = self._solved.steps[index].reduced.L.T
+                score = applied(L, self._solution.weighted[index])
+                information = product(product(L, self._uncertainty.reduced_information(index)), transposed(L))
+                return {
+                    place.term: (
+                        place.by_level(place.vectors(score)),
+                        place.by_level(place.blocks(information)),
+                    )
+                    for place in level.placements
+                }
+        place = next(place for place in layout.placements if place.term == term)
+        kinship = self.problem.terms[term].kinship
+        score = place.vectors(self._solved.root_score(self._solution))
+        return {
+            term: (
+                score if kinship is None else kinship @ score,
+                self._uncertainty.root_information(place, kinship),
+            )
+        }
+
+
+def is_singular(G: Floats) -> Bools:
+    return np.asarray(np.isnan(cholesky(G - ZERO_SD**2 * identity(len(G), 3))[-1, -1]))
+
+
+def studentized(values: Floats, variance: Floats, sigma: Floats) -> Floats:
+    """values / (σ √variance). Overwrites `variance`."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        result: Floats = values / np.sqrt(variance, out=variance)
+        result *= 1 / sigma
+    return result

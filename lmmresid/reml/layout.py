@@ -1,0 +1,254 @@
+"""The order in which effects are eliminated.
+
+Nested factors form a chain of levels, finest first, and each is eliminated group by group. All other
+effects join the fixed effects in one dense root. A row then has a few columns in each level, and the root's.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._cache import cached
+from lmmresid._stacks import summing_matrix
+from lmmresid.design import Grouping, RandomTerm, limits
+
+_LONGEST_CHAIN = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where a term's effects are. Within a group, each of the term's levels takes one of `slots`."""
+
+    term: int
+    effects: int
+    slots: int
+    first: int
+    group_of_level: Ints
+    slot_of_level: Ints
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.effects * self.slots)
+
+    def blocks(self, matrix: Floats) -> Floats:
+        """(k, k, ...) -> a writable view of the term's diagonal blocks, (effects, effects, slots, ...)."""
+        square = matrix[self.columns, self.columns]
+        split = square.reshape(self.effects, self.slots, self.effects, self.slots, *square.shape[2:])
+        view: Floats = np.einsum("isjs...->ijs...", split)
+        return view
+
+    def vectors(self, v: Floats) -> Floats:
+        """(k, ...) -> (effects, slots, ...)."""
+        return v[self.columns].reshape(self.effects, self.slots, *v.shape[1:])
+
+    def by_level(self, values: Floats) -> Floats:
+        """(..., slots, groups, B) -> (..., the term's levels, B)."""
+        *lead, slots, groups, count = values.shape
+        flat = values.reshape(*lead, slots * groups, count)
+        return np.take(flat, self.slot_of_level * groups + self.group_of_level, axis=-2)
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Z (n, k) holds each row's columns within its own group. Without placements the effects are fixed."""
+
+    group: Grouping
+    Z: Floats
+    placements: tuple[Placement, ...]
+
+    @property
+    def k(self) -> int:
+        return int(self.Z.shape[1])
+
+    @cached
+    def spread(self) -> sparse.csr_array:
+        """Z in full: (n, k * groups)."""
+        return spread_by_group(self.Z, self.group.codes, len(self.group))
+
+
+@dataclass(frozen=True, eq=False)
+class Ancestor:
+    """A coarser level, seen from a finer one whose later columns hold the ancestor's at `columns`."""
+
+    level: int
+    columns: slice
+    parent: Ints
+    summing: sparse.csr_array
+
+    def summed(self, blocks: Floats) -> Floats:
+        """Add up (a, b, groups, B) within each of the ancestor's groups."""
+        moved = np.moveaxis(blocks, 2, 0)
+        total = self.summing @ moved.reshape(len(moved), -1)
+        return np.moveaxis(total.reshape(-1, *moved.shape[1:]), 0, 2)
+
+    def handed_down(self, values: Floats) -> Floats:
+        return np.take(values, self.parent, axis=-2)
+
+
+class Layout:
+    """`border` (n, r) and `X` (n, p) make up the root. The `placements` of the root lie in the border."""
+
+    def __init__(
+        self, levels: Sequence[Level], border: sparse.csr_array, X: Floats, placements: Sequence[Placement]
+    ) -> None:
+        self.levels, self.border, self.X, self.placements = levels, border, X, placements
+        self.n, self.m = len(X), border.shape[1] + X.shape[1]
+        self.n_random = sum(place.effects * place.slots for place in placements)
+        self.offsets = np.cumsum([0, *(level.k for level in levels)]).tolist()
+        self.width = self.offsets[-1] + self.m
+        self.ancestors = [list(self._ancestors_of(index)) for index in range(len(levels))]
+        self.cells = self.m**2 + sum(
+            len(level.group) * level.k * (self.width - offset)
+            for level, offset in zip(levels, self.offsets, strict=False)
+        )
+
+    def root_times(self, coefficients: Floats) -> Floats:
+        r = self.border.shape[1]
+        result: Floats = self.X @ coefficients[r:]
+        if r:
+            result += self.border @ coefficients[:r]
+        return result
+
+    def root_sums(self, v: Floats) -> Floats:
+        return np.vstack([self.border.T @ v, self.X.T @ v]) if self.border.shape[1] else self.X.T @ v
+
+    def dense_columns(self, columns: slice) -> Floats:
+        """Some of the `width` columns that each row has: its levels', then the root's."""
+        parts, first = [], 0
+        for part in (*(level.Z for level in self.levels), self.border, self.X):
+            own = part[:, max(columns.start - first, 0) : max(columns.stop - first, 0)]
+            parts.append(own if isinstance(own, np.ndarray) else own.toarray())
+            first += part.shape[1]
+        return np.hstack(parts)
+
+    def _ancestors_of(self, index: int) -> Iterator[Ancestor]:
+        for later in range(index + 1, len(self.levels)):
+            coarser = self.levels[later].group
+            parent = self.levels[index].group.parents_in(coarser)
+            assert parent is not None
+            columns = slice(*(self.offsets[at] - self.offsets[index + 1] for at in (later, later + 1)))
+            yield Ancestor(later, columns, parent, summing_matrix(parent, len(coarser)))
+
+
+def spread_by_group(Z: Floats, codes: Ints, groups: int) -> sparse.csr_array:
+    rows, columns = np.nonzero(Z)
+    return sparse.csr_array(
+        (Z[rows, columns], (rows, columns * groups + codes[rows])), shape=(len(Z), Z.shape[1] * groups)
+    )
+
+
+def plan(terms: Sequence[RandomTerm], X: Floats, blocks: Grouping | None) -> Layout:
+    """The cheapest layout in which no correlated block of R spans two groups of a level."""
+    chain, homes = _cheapest_chain(terms, X.shape[1], blocks)
+    levels = [
+        place_in_level(group, terms, [t for t, home in enumerate(homes) if home == index])
+        for index, group in enumerate(chain)
+    ]
+    in_root = [t for t, home in enumerate(homes) if home == len(chain)]
+    size = sum(_root_width(terms[t]) for t in in_root)
+    names = " and ".join(dict.fromkeys(terms[t].group.name for t in in_root))
+    advice = "Only the largest factor and those that it is nested in are free of this limit. Use a subset."
+    limits.require_at_most(limits.DENSE_BLOCK, size, f"crossed or related effects of {names}", advice)
+    cells = sum(len(level.group) * level.k * (size + X.shape[1]) for level in levels)
+    cells += sum(len(X) * _root_width(terms[t]) for t in in_root if terms[t].kinship is not None)
+    limits.require_at_most(
+        limits.MATRIX_CELLS, cells, "pairs of crossed effects", "Use a subset of the levels."
+    )
+    placements, first = [], 0
+    for t in in_root:
+        effects = len(terms[t].effects)
+        slots = _root_width(terms[t]) // effects
+        placements.append(
+            Placement(t, effects, slots, first, np.zeros(slots, dtype=np.intp), np.arange(slots))
+        )
+        first += effects * slots
+    border = [sparse.csr_array((len(X), 0)), *(_root_columns(terms[t]) for t in in_root)]
+    return Layout(levels, sparse.hstack(border, format="csr"), X, placements)
+
+
+def place_in_level(group: Grouping, terms: Sequence[RandomTerm], members: Sequence[int]) -> Level:
+    placements, columns, first = [], [], 0
+    for t in members:
+        term = terms[t]
+        parents = term.group.parents_in(group)
+        assert parents is not None
+        order = np.argsort(parents, kind="stable")
+        slot = np.empty(len(parents), dtype=np.intp)
+        slot[order] = np.arange(len(parents)) - np.searchsorted(parents[order], parents[order])
+        slots = int(slot.max()) + 1
+        in_slot = slot[term.group.codes, None] == np.arange(slots)
+        columns.append((term.Z[:, :, None] * in_slot[:, None]).reshape(len(term.Z), -1))
+        placements.append(Placement(t, len(term.effects), slots, first, parents, slot))
+        first += columns[-1].shape[1]
+    return Level(group, np.hstack(columns), tuple(placements))
+
+
+def admissible_groups(terms: Sequence[RandomTerm], blocks: Grouping | None) -> list[Grouping]:
+    """The distinct factors that could be a level, finest first."""
+    candidates = [term.group for term in terms if term.kinship is None] + ([blocks] if blocks else [])
+    found: list[Grouping] = []
+    for group in sorted(candidates, key=len, reverse=True):
+        holds_blocks = blocks is None or blocks.parents_in(group) is not None
+        repeats = any(len(other) == len(group) and other.parents_in(group) is not None for other in found)
+        if len(group) > 1 and holds_blocks and not repeats:
+            found.append(group)
+    return found
+
+
+def columns_within(term: RandomTerm, group: Grouping) -> int | None:
+    """How many columns the term needs in a level of `group`, or None if it is not nested in it."""
+    parents = term.group.parents_in(group) if term.kinship is None else None
+    return None if parents is None else int(np.bincount(parents).max()) * len(term.effects)
+
+
+def _cheapest_chain(
+    terms: Sequence[RandomTerm], p: int, blocks: Grouping | None
+) -> tuple[list[Grouping], list[int]]:
+    """The levels, and for each term the first of them in which it is nested, or else the root."""
+    groups = admissible_groups(terms, blocks)
+    needs = [[columns_within(term, group) for group in groups] for term in terms]
+    nested = {
+        (a, b)
+        for a, b in itertools.combinations(range(len(groups)), 2)
+        if groups[a].parents_in(groups[b]) is not None
+    }
+    chains: list[tuple[int, ...]] = [()]
+    for chain in chains:
+        if len(chain) < _LONGEST_CHAIN:
+            chains += [(*chain, b) for b in range(len(groups)) if not chain or (chain[-1], b) in nested]
+
+    def homes(chain: tuple[int, ...]) -> list[int]:
+        return [next((at for at, g in enumerate(chain) if need[g]), len(chain)) for need in needs]
+
+    def cost(chain: tuple[int, ...]) -> float:
+        places = homes(chain)
+        width = p + sum(
+            _root_width(term) for term, home in zip(terms, places, strict=True) if home == len(chain)
+        )
+        total = float(width) ** 3
+        for at in reversed(range(len(chain))):
+            k = sum(need[chain[at]] or 0 for need, home in zip(needs, places, strict=True) if home == at)
+            if not k:
+                return np.inf
+            total += len(groups[chain[at]]) * k * (3.0 * k * k + (k + width) ** 2 / 4 + 10)
+            width += k
+        return total
+
+    best = min(chains, key=cost)
+    return [groups[g] for g in best], homes(best)
+
+
+def _root_width(term: RandomTerm) -> int:
+    return len(term.effects) * (len(term.group) if term.kinship is None else int(term.kinship.shape[1]))
+
+
+def _root_columns(term: RandomTerm) -> sparse.csr_array:
+    if term.kinship is None:
+        return spread_by_group(term.Z, term.group.codes, len(term.group))
+    return sparse.csr_array(
+        (term.Z[:, :, None] * term.kinship[term.group.codes, None]).reshape(len(term.Z), -1)
+    )

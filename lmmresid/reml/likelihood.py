@@ -1,0 +1,134 @@
+"""The deviance of a batch with β and σ² profiled out, and its gradient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._stacks import product
+from lmmresid.covariance import Precision, RandomStructure, Residual
+from lmmresid.reml.crossproducts import ConstantProducts, Sums, WeightedProducts
+from lmmresid.reml.elimination import Coefficients, Elimination, Uncertainty
+from lmmresid.reml.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """A batch as the likelihood needs it: the sums alone when R has no parameters, else the rows (n, B)."""
+
+    data: Sums | Floats
+
+    def __len__(self) -> int:
+        return len(self.data.square) if isinstance(self.data, Sums) else self.data.shape[1]
+
+    def take(self, replicates: Ints) -> "Responses":
+        data = self.data
+        return Responses(
+            data.take(replicates) if isinstance(data, Sums) else np.take(data, replicates, axis=1)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    elimination: Elimination
+    precision: Precision | None
+    deviance: Floats
+
+
+class Likelihood:
+    """Parameters are (size, B): those of each term of G, then those of R. `df` divides the sum of squares."""
+
+    def __init__(
+        self, layout: Layout, random: Sequence[RandomStructure], residual: Residual, *, reml: bool, df: int
+    ) -> None:
+        self.layout, self.random, self.residual, self.reml, self.df = layout, random, residual, reml, df
+        self.products = WeightedProducts(layout, residual) if residual.size else ConstantProducts(layout)
+        ends = np.cumsum([0, *(structure.size for structure in random)]).tolist()
+        self.of_term = [slice(*ends[index : index + 2]) for index in range(len(random))]
+        self.of_residual = slice(ends[-1], None)
+        self.size: int = ends[-1] + residual.size
+        self.cells = self._cells_per_replicate()
+
+    def _cells_per_replicate(self) -> int:
+        """The size of the largest arrays of one evaluation."""
+        layout = self.layout
+        if self.residual.size:
+            return max(layout.cells, layout.n, self.residual.n_entries)
+        if len(layout.levels) == 1:
+            return layout.m**2 + len(layout.levels[0].group) * layout.levels[0].k ** 2
+        return layout.cells
+
+    def responses(self, y: Floats) -> Responses:
+        return Responses(self.products.sums(y) if isinstance(self.products, ConstantProducts) else y)
+
+    def factors(self, params: Floats) -> list[Floats]:
+        return [
+            structure.factor(params[own]) for structure, own in zip(self.random, self.of_term, strict=True)
+        ]
+
+    def evaluate(
+        self, params: Floats, responses: Responses, factors: list[Floats] | None = None
+    ) -> Evaluation:
+        factors = self.factors(params) if factors is None else factors
+        precision, sums = None, responses.data
+        if isinstance(self.products, ConstantProducts):
+            assert isinstance(sums, Sums)
+            solved = Elimination(self.layout, factors, self.products.blocks, sums, self.products.first)
+        else:
+            precision = self.residual.precision(params[self.of_residual])
+            sums = sums if isinstance(sums, Sums) else self.products.sums(precision.entries, sums)
+            solved = Elimination(self.layout, factors, self.products.blocks(precision.entries), sums, None)
+        deviance = self.df * np.log(solved.rss) + solved.logdet_random
+        deviance += (solved.logdet_fixed if self.reml else 0) + (precision.logdet if precision else 0)
+        return Evaluation(solved, precision, deviance)
+
+    def value_and_gradient(self, params: Floats, responses: Responses) -> tuple[Floats, Floats]:
+        at = self.evaluate(params, responses)
+        by_G, by_residual = self.slopes(at, responses)
+        gradient = np.empty((self.size, len(responses)))
+        for structure, own, slope, factor in zip(
+            self.random, self.of_term, by_G, at.elimination.factors, strict=True
+        ):
+            gradient[own] = structure.gradient(params[own], 2 * product(slope, factor))
+        if by_residual is not None:
+            gradient[self.of_residual] = by_residual
+        return at.deviance, gradient
+
+    def slopes(self, at: Evaluation, responses: Responses) -> tuple[list[Floats], Floats | None]:
+        """The derivatives by each term's G, which are Σ (Z'QZ - Z'Qy y'QZ / σ²), and by the parameters of R."""
+        solved, layout = at.elimination, self.layout
+        solution = solved.coefficients(all_levels=at.precision is not None)
+        uncertainty = Uncertainty(solved, known_beta=not self.reml, all_levels=at.precision is not None)
+        inverse_variance = self.df / solved.rss
+        by_G = [np.empty(0)] * len(self.random)
+        for index, level in enumerate(layout.levels):
+            if level.placements:
+                weighted = solution.weighted[index]
+                inner = uncertainty.reduced_information(index) - weighted[:, None] * (
+                    weighted * inverse_variance
+                )
+                slope = solved.steps[index].reduced.L.gram(inner)
+                for place in level.placements:
+                    by_G[place.term] = place.blocks(slope).sum(axis=2)
+        if layout.placements:
+            scores = solved.root_score(solution)
+            for place in layout.placements:
+                score = place.vectors(scores)
+                observed = np.einsum("isb,jsb->ijb", score, score) * inverse_variance
+                by_G[place.term] = uncertainty.root_information(place).sum(axis=2) - observed
+        if at.precision is None:
+            return by_G, None
+        assert isinstance(self.products, WeightedProducts) and not isinstance(responses.data, Sums)
+        e = self.conditional_residuals(responses.data, solution)[:, None]
+        by_entries = self.residual.pair_sums(e, e) * inverse_variance
+        by_entries += self.products.trace_gradient(uncertainty.covariance)
+        return by_G, at.precision.gradient(by_entries)
+
+    def conditional_residuals(self, y: Floats, solution: Coefficients) -> Floats:
+        e = self.layout.root_times(solution.root)
+        np.subtract(y, e, out=e)
+        for level, coefficients in zip(self.layout.levels, solution.levels, strict=True):
+            assert coefficients is not None
+            e -= level.spread @ coefficients.reshape(-1, y.shape[1])
+        return e

@@ -1,0 +1,36 @@
+"""Products of one fit's R, V and Q with a few vectors, for the measures that need more than diagonals."""
+
+import numpy as np
+
+from lmmresid._arrays import Floats
+from lmmresid.reml.batch import Batch
+from lmmresid.reml.crossproducts import Sums
+from lmmresid.reml.likelihood import Responses
+
+
+def error_solve(fit: Batch, v: Floats) -> Floats:
+    """R⁻¹v for v (n, B)."""
+    likelihood = fit.problem.likelihood
+    if not likelihood.residual.size:
+        return v
+    entries = likelihood.residual.precision(fit.params[likelihood.of_residual]).entries
+    return likelihood.residual.solve(entries, v[:, None])[:, 0]
+
+
+def error_colour(fit: Batch, z: Floats) -> Floats:
+    """Lz for z (n, B), where R = LL'."""
+    likelihood = fit.problem.likelihood
+    return likelihood.residual.colour(fit.params[likelihood.of_residual], z.copy())
+
+
+def coefficient_weights(fit: Batch) -> Floats:
+    """V⁻¹X(X'V⁻¹X)⁻¹ as (n, p): how much each row moves each coefficient of the orthonormal X."""
+    likelihood, p = fit.problem.likelihood, fit.problem.p
+    layout = likelihood.layout
+    if not p:
+        return np.zeros((layout.n, 0))
+    levels: list[Floats] = [np.zeros((level.k, len(level.group), p)) for level in layout.levels]
+    units = Responses(Sums(levels, np.eye(layout.m)[:, layout.m - p :], np.zeros(p)))
+    with np.errstate(invalid="ignore"):  # these sums belong to no response, and have no deviance
+        solution = likelihood.evaluate(fit.params, units).elimination.coefficients(all_levels=True)
+    return -error_solve(fit, likelihood.conditional_residuals(np.zeros((layout.n, p)), solution))

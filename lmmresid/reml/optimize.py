@@ -1,0 +1,132 @@
+"""Minimize many small functions at once: quasi-Newton steps, each replicate with its own line search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid._stacks import applied, dot
+from lmmresid.reml.likelihood import Likelihood, Responses
+
+# The deviance that a further Newton step promises to gain, doubled. 1e-10 is 1e-5 standard errors.
+_TOLERANCE = 1e-10
+_TOLERANCE_AT_ROUNDING = 1e-7  # accepted only where fresh Newton steps find no lower deviance
+_MOST_STEPS = 300
+_LONGEST_STEP = 1.5
+_DIFFERENCE = 1e-5
+_CELLS_PER_CALL = 4_000_000
+_CELLS_FOR_FREE = 6_000  # an evaluation of this size costs little more than Python's overhead
+
+
+@dataclass
+class Minimum:
+    params: Floats
+    deviance: Floats
+    converged: Bools
+
+
+@dataclass
+class _Search:
+    """The replicates that are still being improved."""
+
+    index: Ints
+    x: Floats
+    f: Floats
+    g: Floats
+    H: Floats  # approximates the inverse Hessian
+    length: Floats  # the share of the next step to try
+
+    def keep(self, kept: Ints) -> None:
+        for name, value in vars(self).items():
+            setattr(self, name, np.take(value, kept, axis=-1))
+
+
+def minimize(likelihood: Likelihood, responses: Responses, start: Floats) -> Minimum:
+    """`start` is (size, B), or (size, 1) for all."""
+    count, size = len(responses), likelihood.size
+    with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
+        f, g = likelihood.value_and_gradient(start, responses)
+        x = np.repeat(start, count // start.shape[1], axis=1)
+        result = Minimum(x.copy(), f.copy(), np.zeros(count, dtype=bool))
+        H = _first_inverse_hessian(likelihood, responses, start, g)
+        search = _Search(np.arange(count), x, f, g, H, np.ones(count))
+        fresh = False
+        for steps in range(_MOST_STEPS):
+            step = -applied(search.H, search.g)
+            gain = -dot(search.g, step)
+            stuck = (search.length < 1e-7) | ~np.isfinite(gain + search.f) | (steps == _MOST_STEPS - 1)
+            converged = np.abs(gain) < _TOLERANCE
+            converged |= fresh & (stuck | (steps > 60)) & (np.abs(gain) < _TOLERANCE_AT_ROUNDING)
+            done = (converged | stuck) if fresh or steps == _MOST_STEPS - 1 else converged
+            if done.any():
+                finished, kept = search.index[done], np.flatnonzero(~done)
+                last_step = np.where(converged & (np.abs(step).max(axis=0) < 1e-2), step, 0)
+                result.params[:, finished] = (search.x + last_step)[:, done]
+                result.deviance[finished], result.converged[finished] = search.f[done], converged[done]
+                if not len(kept):
+                    break
+                search.keep(kept)
+                responses, step = responses.take(kept), step[:, kept]
+            _try_step(likelihood, responses, search, step)
+            cheap = len(search.index) * size * likelihood.cells < _CELLS_FOR_FREE and steps >= 2
+            fresh = cheap or (steps >= 10 + 2 * size and steps % (size + 2) == 0) or bool(stuck.any())
+            if fresh:
+                search.H = _inverted(_hessians(likelihood, responses, search.x, search.g))
+    return result
+
+
+def _try_step(likelihood: Likelihood, responses: Responses, search: _Search, step: Floats) -> None:
+    step = step * (search.length / np.maximum(1, np.abs(step).max(axis=0) / _LONGEST_STEP))
+    f, g = likelihood.value_and_gradient(search.x + step, responses)
+    slope, new_slope, rise = dot(search.g, step), dot(g, step), f - search.f
+    # Near the minimum, rounding hides the fall of the deviance, but not that of its slope.
+    accepted = (rise <= 1e-4 * slope) | ((rise < 1e-7) & (np.abs(new_slope) < -0.7 * slope))
+    accepted &= np.isfinite(new_slope)
+
+    curvature = new_slope - slope
+    convex = accepted & (curvature > -1e-3 * slope)
+    change = np.where(convex, g - search.g, 0)
+    scaled = np.where(convex, step / curvature, 0)
+    mapped = applied(search.H, change)
+    half = scaled * ((np.where(convex, curvature, 0) + dot(change, mapped)) / 2) - mapped
+    update = half[:, None] * scaled
+    search.H = search.H + update + update.swapaxes(0, 1)
+    search.H *= np.where(accepted & ~convex, 3.0, 1.0)
+
+    parabola = np.nan_to_num(-slope / (2 * (rise - slope)), nan=0.2)
+    search.length = np.where(accepted, 1.0, search.length * np.clip(parabola, 0.1, 0.5))
+    search.x = np.where(accepted, search.x + step, search.x)
+    search.f, search.g = np.where(accepted, f, search.f), np.where(accepted, g, search.g)
+
+
+def _hessians(likelihood: Likelihood, responses: Responses, x: Floats, g: Floats) -> Floats:
+    """(size, size, B) from differences of the gradient."""
+    size, count = x.shape
+    moved = (x[:, None] + _DIFFERENCE * np.eye(size)[..., None]).reshape(size, -1)
+    replicates = np.tile(np.arange(count), size)
+    per_call = max(1, _CELLS_PER_CALL // likelihood.cells)
+    parts = [slice(first, first + per_call) for first in range(0, len(replicates), per_call)]
+    gradients = [
+        likelihood.value_and_gradient(moved[:, part], responses.take(replicates[part]))[1] for part in parts
+    ]
+    differences = (np.hstack(gradients).reshape(size, size, count) - g[:, None]) / _DIFFERENCE
+    return np.nan_to_num(differences + differences.swapaxes(0, 1), posinf=0, neginf=0) / 2
+
+
+def _first_inverse_hessian(likelihood: Likelihood, responses: Responses, start: Floats, g: Floats) -> Floats:
+    """Replicates that share a start share the mean Hessian of the first few of them."""
+    count = len(responses)
+    if start.shape[1] == count:
+        return _inverted(_hessians(likelihood, responses, start, g))
+    few = np.arange(min(64, 1 + count // 16))
+    hessians = _hessians(likelihood, responses.take(few), np.repeat(start, len(few), axis=1), g[:, few])
+    return np.repeat(_inverted(hessians.mean(axis=-1, keepdims=True)), count, axis=-1)
+
+
+def _inverted(hessians: Floats) -> Floats:
+    """With each eigenvalue made positive, so that steps lead away from a saddle and not into it."""
+    if len(hessians) == 1:
+        return 1 / np.maximum(np.abs(hessians), 1e-8)
+    values, vectors = np.linalg.eigh(hessians.T)
+    values = np.maximum(np.abs(values), 1e-8)
+    return np.ascontiguousarray(((vectors / values[:, None]) @ vectors.swapaxes(1, 2)).T)

@@ -1,0 +1,139 @@
+"""A design in the engine's own coordinates: rows times the roots of their weights, columns well scaled."""
+
+import copy
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from lmmresid._arrays import Bools, Floats
+from lmmresid._cache import cached
+from lmmresid._stacks import cholesky, mapped
+from lmmresid.covariance import RandomStructure, random_structure, residual_structure
+from lmmresid.design import Design, RandomTerm, limits
+from lmmresid.reml.layout import plan, spread_by_group
+from lmmresid.reml.likelihood import Likelihood
+from lmmresid.reml.rows import RowForms
+
+_LIMIT = 17.0
+# Where the random effects could explain every row, the residual variance can go to zero. It is held at
+# a millionth of theirs, which the likelihood cannot tell from zero and rounding can.
+_LIMIT_IF_SATURATED = 8.0
+
+
+class Problem:
+    """The weighted design has X = `X` @ `x_scaling`, and Z = `terms[t].Z` @ `z_scalings[t]`."""
+
+    def __init__(self, design: Design, *, reml: bool) -> None:
+        self.design = design
+        self.n, self.p = design.X.shape
+        self.root_weights = np.sqrt(design.weights)
+        X, self.x_scaling = np.linalg.qr(design.X * self.root_weights[:, None])
+        self.X = np.ascontiguousarray(X)
+        self.saturated = any(self._could_saturate(term) for term in design.terms)
+        self.terms: list[RandomTerm] = []
+        self.z_scalings: list[Floats] = []
+        structures = [self._add_term(term) for term in design.terms]
+        residual = residual_structure(design, self.without_fixed(self.weighted(design.y[:, None]))[1][:, 0])
+        self.blocks = design.correlation.group if design.correlation else None
+        limits.require_at_most(
+            limits.COVARIANCE_PARAMETERS,
+            residual.size + sum(structure.size for structure in structures),
+            "covariance parameters",
+            "Use diag(...), cs(...) or ar1(...) around a bar term with many effects.",
+        )
+        layout = plan(self.terms, self.X, self.blocks)
+        self.likelihood = Likelihood(layout, structures, residual, reml=reml, df=self.n - self.p * reml)
+
+    def _could_saturate(self, term: RandomTerm) -> bool:
+        return len(term.group) * len(term.effects) + self.p >= self.n
+
+    def _add_term(self, term: RandomTerm) -> RandomStructure:
+        limit = _LIMIT_IF_SATURATED if self._could_saturate(term) else _LIMIT
+        structure = random_structure(term.structure, len(term.effects), limit)
+        Z = term.Z * self.root_weights[:, None]
+        related = 1.0 if term.kinship is None else float(np.mean((term.kinship**2).sum(axis=1)))
+        scaling = structure.column_scaling(Z) * np.sqrt(related / len(term.group))
+        self.z_scalings.append(scaling)
+        self.terms.append(dataclasses.replace(term, Z=solve_triangular(scaling, Z.T, trans="T").T.copy()))
+        return structure
+
+    def weighted(self, y: Floats) -> Floats:
+        """Responses (n, B) on the user's scale -> the engine's."""
+        return (y - self.design.offset[:, None]) * self.root_weights[:, None]
+
+    def unweighted(self, fitted: Floats) -> Floats:
+        if self._is_plain:
+            return fitted
+        return fitted / self.root_weights[:, None] + self.design.offset[:, None]
+
+    @cached
+    def _is_plain(self) -> bool:
+        return bool((self.root_weights == 1).all() and not self.design.offset.any())
+
+    def without_fixed(self, y: Floats) -> tuple[Floats, Floats]:
+        """Least-squares coefficients and residuals. Fitting the residuals keeps a large mean out of the sums."""
+        coefficients = self.X.T @ y
+        rest = y - self.X @ coefficients
+        correction = self.X.T @ rest
+        return coefficients + correction, rest - self.X @ correction
+
+    @property
+    def deviance_constant(self) -> float:
+        """What -2 log-likelihood, as lme4 and nlme define it, has beyond the engine's deviance."""
+        df = self.likelihood.df
+        scaling = 2 * np.log(np.abs(np.diag(self.x_scaling))).sum() if self.likelihood.reml else 0
+        return float(df * (1 + np.log(2 * np.pi / df)) + scaling - np.log(self.design.weights).sum())
+
+    @cached
+    def leverage_one(self) -> Bools:
+        """Rows that the fixed effects fit exactly, whatever the response and the covariance."""
+        return np.asarray((self.X**2).sum(axis=1) > 1 - 1e-10)
+
+    @cached
+    def informed(self) -> list[Bools]:
+        """For each term, the levels whose columns the fixed effects do not already span."""
+        found = []
+        for term, spread in zip(self.terms, self.spreads, strict=True):
+            total, spanned = (spread**2).sum(axis=0), spread.T @ self.X
+            if term.kinship is None:
+                total, explained = (
+                    v.reshape(-1, len(term.group)).sum(axis=0) for v in (total, (spanned**2).sum(axis=1))
+                )
+            else:
+                K = term.kinship @ term.kinship.T
+                total = K**2 @ total.reshape(-1, len(K)).sum(axis=0)
+                explained = ((K @ spanned.reshape(len(term.effects), len(K), self.p)) ** 2).sum(axis=(0, 2))
+            found.append(explained < (1 - 1e-10) * total)
+        return found
+
+    @cached
+    def rows(self) -> RowForms:
+        return RowForms(self.likelihood.layout, self.terms)
+
+    def with_variance_centred_on(self, params: Floats) -> "Problem":
+        """The same problem, with the limits of the variance function moved to surround `params` (size,)."""
+        moved = copy.copy(self)
+        moved.likelihood = copy.copy(self.likelihood)
+        residual = moved.likelihood.residual = copy.copy(self.likelihood.residual)
+        residual.variance = residual.variance.centred_on(
+            residual.split(params[self.likelihood.of_residual])[0]
+        )
+        return moved
+
+    def draw(self, params: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Zb + e as (n, count), with σ = 1, through Cholesky factors of G and R at `params` (size, 1)."""
+        likelihood = self.likelihood
+        y = likelihood.residual.colour(params[likelihood.of_residual], rng.standard_normal((self.n, count)))
+        for term, factor, spread in zip(self.terms, likelihood.factors(params), self.spreads, strict=True):
+            lower = cholesky(factor[..., 0] @ factor[..., 0].T, semidefinite=True)
+            levels = len(term.group) if term.kinship is None else term.kinship.shape[1]
+            effects = mapped(lower, rng.standard_normal((len(lower), levels, count)))
+            y += spread @ (effects if term.kinship is None else term.kinship @ effects).reshape(-1, count)
+        return y
+
+    @cached
+    def spreads(self) -> list[sparse.csr_array]:
+        """Each term's Z in full: (n, effects * levels)."""
+        return [spread_by_group(term.Z, term.group.codes, len(term.group)) for term in self.terms]

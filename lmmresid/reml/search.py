@@ -1,0 +1,139 @@
+"""Where to start, and what to do about a search that ends badly."""
+
+import itertools
+
+import numpy as np
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid._stacks import product, transposed
+from lmmresid.reml.batch import is_singular
+from lmmresid.reml.likelihood import Likelihood, Responses
+from lmmresid.reml.optimize import Minimum, minimize
+
+_SPREADS = (2.0, 0.5, 12.0)
+MOST_TRIES = 8
+_CELLS_FOR_ALL_STARTS = 400_000
+
+
+def search_afresh(likelihood: Likelihood, responses: Responses, most_tries: int = MOST_TRIES) -> Minimum:
+    """Search from the most promising of the standard starts, and keep each replicate's best end."""
+    if not likelihood.size:
+        return _nothing_to_estimate(len(responses))
+    starts = _standard_starts(likelihood)
+    tries = int(np.clip(_CELLS_FOR_ALL_STARTS // likelihood.cells, 1, most_tries))
+    order = np.argsort(_deviances(likelihood, responses, starts), axis=0, kind="stable")
+    best = _best_of(likelihood, responses, starts, order[:tries])
+    doubtful = np.flatnonzero(_in_doubt(likelihood, responses, best))
+    if len(doubtful) and tries < len(order):
+        others = order[tries : tries + 2, doubtful]
+        _improve(best, doubtful, _best_of(likelihood, responses.take(doubtful), starts, others))
+    return best
+
+
+def search_near(likelihood: Likelihood, responses: Responses, params: Floats) -> Minimum:
+    """Search from `params` (size,), and afresh for the replicates that end in doubt."""
+    if not likelihood.size:
+        return _nothing_to_estimate(len(responses))
+    start = _off_boundary(likelihood, params)[:, None]
+    best = _snapped(likelihood, minimize(likelihood, responses, start))
+    doubtful = _in_doubt(likelihood, responses, best)
+    correlation = likelihood.residual.correlation
+    if correlation and correlation.needs_scan:
+        # Each point of the grid is shared by the batch, so R is factored once for all replicates.
+        grid = np.repeat(start, correlation.starts().shape[1], axis=1)
+        grid[-correlation.size :] = correlation.starts()
+        doubtful |= _deviances(likelihood, responses, grid).min(axis=0) < best.deviance
+    again = np.flatnonzero(doubtful)
+    if len(again):
+        _improve(best, again, search_afresh(likelihood, responses.take(again)))
+    return best
+
+
+def _nothing_to_estimate(count: int) -> Minimum:
+    return Minimum(np.zeros((0, 1)), np.zeros(count), np.ones(count, dtype=bool))
+
+
+def _standard_starts(likelihood: Likelihood) -> Floats:
+    residual = likelihood.residual
+    spreads: list[tuple[float, ...]] = [(spread,) * len(likelihood.random) for spread in _SPREADS]
+    if 1 < len(likelihood.random) <= 4 and likelihood.cells < _CELLS_FOR_ALL_STARTS:
+        spreads += [tuple(row) for row in 0.3 + 4 * np.eye(len(likelihood.random))]
+    of_G = [
+        np.concatenate([[], *(one.start(spread) for one, spread in zip(likelihood.random, row, strict=True))])
+        for row in dict.fromkeys(spreads)
+    ]
+    of_correlation = residual.correlation.starts().T if residual.correlation else [[]]
+    equal_variances = np.zeros(residual.variance.size)
+    return np.array(
+        [np.concatenate([g, equal_variances, c]) for g, c in itertools.product(of_G, of_correlation)]
+    ).T
+
+
+def _off_boundary(likelihood: Likelihood, params: Floats) -> Floats:
+    residual = likelihood.residual
+    of_variance, of_correlation = residual.split(params[likelihood.of_residual])
+    parts = [
+        one.off_boundary(params[own]) for one, own in zip(likelihood.random, likelihood.of_term, strict=True)
+    ]
+    parts.append(residual.variance.off_boundary(of_variance))
+    parts += [residual.correlation.off_boundary(of_correlation)] if residual.correlation else []
+    return np.concatenate(parts)
+
+
+def _deviances(likelihood: Likelihood, responses: Responses, starts: Floats) -> Floats:
+    """(starts, B), and infinite where a start is not valid."""
+    with np.errstate(all="ignore"):
+        values = np.array([likelihood.evaluate(start[:, None], responses).deviance for start in starts.T])
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _best_of(likelihood: Likelihood, responses: Responses, starts: Floats, chosen: Ints) -> Minimum:
+    """Run the starts `chosen` (tries, B) for each replicate, as many at once as are cheap."""
+    tries, count = chosen.shape
+    together = max(1, _CELLS_FOR_ALL_STARTS // (likelihood.cells * count))
+    best = Minimum(starts[:, chosen[0]], np.full(count, np.inf), np.zeros(count, dtype=bool))
+    for first in range(0, tries, together):
+        part = chosen[first : first + together]
+        copies = responses.take(np.tile(np.arange(count), len(part)))
+        ends = _snapped(likelihood, minimize(likelihood, copies, np.take(starts, part.ravel(), axis=1)))
+        for own in np.arange(part.size).reshape(part.shape):
+            _improve(
+                best, np.arange(count), Minimum(ends.params[:, own], ends.deviance[own], ends.converged[own])
+            )
+    return best
+
+
+def _improve(best: Minimum, replicates: Ints, other: Minimum) -> None:
+    """Take the lower end. Between equal ones, take the one that converged."""
+    gain = np.nan_to_num(best.deviance[replicates], nan=np.inf) - other.deviance
+    better = (gain > 1e-7) | ((gain > -1e-6) & other.converged & ~best.converged[replicates])
+    better &= other.converged | (gain > 1e-6)
+    chosen = replicates[better]
+    best.params[:, chosen], best.deviance[chosen] = other.params[:, better], other.deviance[better]
+    best.converged[chosen] = other.converged[better]
+
+
+def _snapped(likelihood: Likelihood, minimum: Minimum) -> Minimum:
+    for structure, own in zip(likelihood.random, likelihood.of_term, strict=True):
+        minimum.params[own] = structure.snapped(minimum.params[own])
+    return minimum
+
+
+def _in_doubt(likelihood: Likelihood, responses: Responses, minimum: Minimum) -> Bools:
+    """Not converged, or at a singular G from which the deviance still falls.
+
+    The gradient by Λ vanishes at a zero variance whatever the data say, so the one by G must be consulted.
+    """
+    doubtful = ~minimum.converged
+    singular = np.zeros(len(doubtful), dtype=bool)
+    for factor in likelihood.factors(minimum.params):
+        singular |= is_singular(product(factor, transposed(factor)))
+    edge = np.flatnonzero(singular & minimum.converged)
+    if len(edge):
+        subset = responses.take(edge)
+        with np.errstate(all="ignore"):
+            at = likelihood.evaluate(np.take(minimum.params, edge, axis=1), subset)
+            slopes = likelihood.slopes(at, subset)[0]
+        for structure, slope in zip(likelihood.random, slopes, strict=True):
+            doubtful[edge] |= structure.steepest_descent(np.nan_to_num(slope)) < -1e-2
+    return doubtful
