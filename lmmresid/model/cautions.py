@@ -1,0 +1,184 @@
+"""What must be refused, warned of or noted about a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._stacks import summing_matrix
+from lmmresid.design import Design, Specification
+from lmmresid.errors import ConvergenceWarning, DataWarning, LmmresidError, LmmresidWarning, listing
+from lmmresid.reml import Batch, FixedAnalysis, Problem
+
+_ROUNDING = 100 * np.finfo(float).eps
+_FEW_DEGREES_OF_FREEDOM = 10
+_HUGE_RATIO = 1e10  # of a level's variance to the error variance of its mean
+
+
+def require_estimable(design: Design, problem: Problem) -> None:
+    if np.ptp(design.y) <= 4 * np.finfo(float).eps * np.abs(design.y).max():
+        raise LmmresidError(
+            f"The response {design.response} is constant ({design.y[0]:g}): there is nothing to model."
+        )
+    y = problem.weighted(design.y[:, None])
+    known, rest = problem.without_fixed(y)
+    # Rounding is that of the terms that cancel, which far-from-zero covariates make larger than y itself.
+    terms = np.abs(np.linalg.solve(problem.x_scaling, known)[:, 0]) @ np.linalg.norm(
+        problem.x_scaling, axis=0
+    )
+    if np.linalg.norm(rest) <= _ROUNDING * (np.linalg.norm(y) + terms):
+        raise _perfect_fit(design, "fixed effects")
+    for term, informed in zip(design.terms, problem.informed, strict=True):
+        if not informed.any():
+            raise LmmresidError(
+                f"The fixed effects already fit {' and '.join(term.effects)} | {term.group.name} exactly, so its "
+                "variance cannot be estimated. Take it as fixed or as random, not both."
+            )
+
+
+def require_residual_variance(design: Design, batch: Batch) -> None:
+    if np.isfinite(batch.loglik[0]) and batch.converged[0] and _largest_ratio(batch) < 1e5:
+        return
+    analysis = FixedAnalysis(batch.problem)
+    rounding = (_ROUNDING * np.linalg.norm(batch.problem.weighted(design.y[:, None]))) ** 2
+    if analysis.df > 0 and analysis.sum_of_squares(batch.y) <= max(rounding, 1e-22 * (batch.y**2).sum()):
+        raise _perfect_fit(design, "fixed and random effects")
+    if not np.isfinite(batch.loglik[0]):
+        raise LmmresidError(
+            "The likelihood cannot be computed for this model and these data. Try a simpler model."
+        )
+
+
+def warnings_about(
+    spec: Specification, design: Design, batch: Batch
+) -> Iterator[tuple[type[LmmresidWarning], str]]:
+    likelihood = batch.problem.likelihood
+    if design.aliased and not spec.effects_as_fixed:
+        yield (
+            DataWarning,
+            f"Dropped as aliased (empty, or a combination of other columns): {listing(design.aliased)}.",
+        )
+    if not batch.converged[0]:
+        yield (
+            ConvergenceWarning,
+            "The fit did not converge, so its estimates may be wrong. Try a simpler model.",
+        )
+    elif _largest_ratio(batch) > _HUGE_RATIO * (1e3 if _exact_at_any_ratio(batch) else 1):
+        yield (
+            ConvergenceWarning,
+            "The errors are so small beside the random effects that rounding affects the estimates.",
+        )
+    elif batch.problem.saturated and _largest_ratio(batch) > 1e5:
+        yield (
+            ConvergenceWarning,
+            "The residual variance is estimated as zero: the random effects explain every row.",
+        )
+    of_variance = likelihood.residual.split(batch.params[likelihood.of_residual, 0])[0]
+    for trouble in likelihood.residual.variance.troubles(of_variance):
+        yield ConvergenceWarning, trouble
+    for term in design.terms:
+        if term.kinship is None and not term.shift and len(term.group) * len(term.effects) >= len(design.y):
+            yield (
+                DataWarning,
+                (
+                    f"The term for {term.group.name} has as many random effects as there are rows, or more, so its "
+                    "variances may not be separable from the residual variance."
+                ),
+            )
+    blocks = design.correlation
+    if blocks and blocks.kind in ("cs", "us"):
+        same = [
+            term.group.name
+            for term in design.terms
+            if len(term.group) == len(blocks.group)
+            and "Intercept" in term.effects
+            and blocks.group.parents_in(term.group) is not None
+        ]
+        if same and (blocks.kind == "us" or not design.variance):
+            yield (
+                DataWarning,
+                (
+                    f"{blocks.text} and the random intercept of {same[0]} describe the same covariance, so how "
+                    "it is split between them is arbitrary. Keep one of the two."
+                ),
+            )
+
+
+def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: Batch) -> tuple[str, ...]:
+    notes = []
+    incomplete = len(data) - len(design.y) - len(spec.dropped)
+    if incomplete:
+        causes = listing(f"{name}: {len(rows)}" for name, rows in design.missing.items())
+        notes.append(
+            f"{incomplete} of {len(data)} rows {'was' if incomplete == 1 else 'were'} left out for missing values ({causes})."
+        )
+    if spec.dropped:
+        notes.append(f"Dropped on request: {listing(data.index[list(spec.dropped)], 20)}.")
+    if spec.shifts:
+        notes.append(
+            f"Downweighted, each with an extra variance of its own: {listing((s.name for s in spec.shifts), 20)}."
+        )
+    if spec.effects_as_fixed:
+        notes.append(
+            f"The random effects are taken as fixed; {len(design.aliased)} aliased columns were dropped."
+        )
+    notes += [message for _, message in warnings_about(spec, design, batch)]
+    if batch.problem.leverage_one.any():
+        notes.append(
+            f"Leverage one: the model fits row {listing(design.row_labels[batch.problem.leverage_one])} exactly, "
+            "whatever its value. Such a row has no studentized residual, and is left out of the checks."
+        )
+    if batch.singular[0]:
+        notes.append(
+            "The fit is singular: a variance is estimated as zero, or a correlation as 1 or -1. "
+            "That is a valid estimate, and the checks allow for it."
+        )
+    for index in design.effect_terms:
+        term = design.terms[index]
+        for effect, df in zip(term.effects, _degrees_of_freedom(design, batch.problem, index), strict=True):
+            if df < _FEW_DEGREES_OF_FREEDOM:
+                notes.append(
+                    f"Caution: {effect} | {term.group.name} has only {df} degrees of freedom. With fewer than "
+                    "ten, its variance is uncertain and its distribution can hardly be checked."
+                )
+    return tuple(notes)
+
+
+def _degrees_of_freedom(design: Design, problem: Problem, index: int) -> Iterator[int]:
+    """For each effect: its levels, less the fixed effects or the outer levels that they span."""
+    term = design.terms[index]
+    for effect, column in zip(term.effects, (term.Z * problem.root_weights[:, None]).T, strict=True):
+        lengths = np.sqrt(np.bincount(term.group.codes, column**2))
+        sums = summing_matrix(term.group.codes, len(term.group), column) @ problem.X
+        cosines = sums[lengths > 0] / lengths[lengths > 0, None]
+        fixed = int((np.linalg.eigvalsh(cosines.T @ cosines) > 1 - 1e-10).sum())
+        outer = [
+            len(other.group)
+            for other in design.terms
+            if effect in other.effects
+            and len(other.group) < len(term.group)
+            and term.group.parents_in(other.group) is not None
+        ]
+        yield int((lengths > 0).sum()) - max([fixed, *outer])
+
+
+def _largest_ratio(batch: Batch) -> float:
+    factors = batch.problem.likelihood.factors(batch.params)
+    return max((float((factor**2).sum()) for factor in factors), default=0.0)
+
+
+def _exact_at_any_ratio(batch: Batch) -> bool:
+    """Whether all effects are in the level that is reduced from the rows, where nothing cancels."""
+    likelihood = batch.problem.likelihood
+    return (
+        len(likelihood.layout.levels) == 1
+        and not likelihood.layout.placements
+        and not likelihood.residual.size
+    )
+
+
+def _perfect_fit(design: Design, by: str) -> LmmresidError:
+    return LmmresidError(
+        f"The {by} give a perfect fit of {design.response}, so there are no residuals to check. "
+        "Is the response computed from the predictors, or repeated within each group?"
+    )

@@ -1,0 +1,139 @@
+"""Compare two fits by likelihood ratio, AIC and BIC."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid.errors import LmmresidError
+from lmmresid.model.fitting import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`p_value` is the bootstrap's when `n_sim` is set, and `p_chi2` otherwise. `table` has AIC and BIC."""
+
+    statistic: float
+    df: int
+    p_value: float
+    p_chi2: float
+    n_sim: int | None
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def summary(self) -> str:
+        from lmmresid.report.text import comparison_summary
+
+        return comparison_summary(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        from lmmresid.report.records import comparison_record
+
+        return comparison_record(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def likelihood_ratio(small: Fit, large: Fit) -> Comparison:
+    """The chi-squared test. `small` has no more parameters than `large`."""
+    order = matching_rows(small, large)
+    X_small, X_large = small._design.X[order], large._design.X
+    inside = _spans(X_large, np.column_stack([X_small, small._design.offset[order] - large._design.offset]))
+    if small.method != large.method:
+        raise LmmresidError("One fit is by REML and the other by ML. Fit both by the same method.")
+    if small.method == "reml" and not (
+        inside and X_small.shape == X_large.shape and _same_volume(X_small, X_large)
+    ):
+        raise LmmresidError(
+            "REML likelihoods cannot be compared between fits with different fixed effects, or with the same "
+            'ones coded differently. Fit both with method="ml".'
+        )
+    statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
+    notes, p_value = [], np.nan
+    if df == 0 or statistic < -1e-4 or not inside or not _covariance_may_nest(small, large):
+        notes.append(
+            "Neither model is a special case of the other, so there is no chi-squared test. Go by AIC or BIC."
+        )
+    else:
+        statistic = max(statistic, 0.0)
+        p_value = float(chdtrc(df, statistic))
+        if _variances(large) > _variances(small):
+            notes.append(
+                "The smaller model puts a variance or correlation on its boundary, where the chi-squared "
+                "p-value is too large. n_sim=2000 gives a bootstrap p-value that allows for this."
+            )
+    table = pd.DataFrame(
+        [(_described(one), one.n_parameters, one.loglik, one.aic, one.bic) for one in (small, large)],
+        index=pd.Index(["small", "large"]),
+        columns=["model", "n_parameters", "loglik", "aic", "bic"],
+    )
+    return Comparison(statistic, df, p_value, p_value, None, table, tuple(notes))
+
+
+def matching_rows(small: Fit, large: Fit) -> Ints:
+    """For each row of the large fit's design, its place in the small fit's."""
+    first, second = small._design, large._design
+    if small._data.index.is_unique and large._data.index.is_unique:
+        order = pd.Index(first.row_labels).get_indexer(pd.Index(second.row_labels))
+    else:
+        order = pd.Index(first.rows).get_indexer(pd.Index(second.rows))
+    if len(first.y) != len(second.y) or (order < 0).any():
+        raise LmmresidError(
+            f"The fits use different rows ({len(first.y)} and {len(second.y)} of them), so their likelihoods "
+            "cannot be compared. Leave the same rows out of both."
+        )
+    if not np.allclose(first.y[order], second.y, rtol=1e-12, atol=0):
+        raise LmmresidError(
+            f"The fits have different responses ({first.response} and {second.response}) or different rows, so "
+            "their likelihoods cannot be compared. To choose a transformation, use lmmresid.classical.box_cox."
+        )
+    return order
+
+
+def _spans(X: Floats, columns: Floats) -> bool:
+    basis = np.linalg.qr(X)[0]
+    left = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
+    return bool(
+        (left <= 1e-6 * columns.std(axis=0) * np.sqrt(len(X)) + 1e-12 * np.linalg.norm(columns, axis=0)).all()
+    )
+
+
+def _same_volume(first: Floats, second: Floats) -> bool:
+    """The REML likelihood holds the log determinant of X'X."""
+    volumes = [np.log(np.abs(np.diag(np.linalg.qr(X, mode="r")))).sum() for X in (first, second)]
+    return bool(abs(volumes[0] - volumes[1]) < 1e-5)
+
+
+def _covariance_may_nest(small: Fit, large: Fit) -> bool:
+    """False where the large model plainly lacks something of the small one's covariance."""
+    first, second = small._design, large._design
+    sizes = {len(term.group) for term in second.terms}
+    if second.correlation and second.correlation.kind in ("cs", "us"):
+        sizes.add(len(second.correlation.group))
+    lacks_term = any(len(term.group) not in sizes for term in first.terms if not term.shift)
+    lacks_structure = (first.variance and not second.variance) or (
+        first.correlation and first.correlation.kind != "cs" and not second.correlation
+    )
+    return not (lacks_term or lacks_structure) and small._spec.weights == large._spec.weights
+
+
+def _variances(one: Fit) -> int:
+    """How many parameters have no effect at the edge of their range."""
+    correlation = one._design.correlation
+    one_sided = correlation is not None and correlation.kind in ("car1", "exp", "gauss", "spherical")
+    return sum(len(term.effects) for term in one._design.terms) + (
+        one_sided and 1 + bool(correlation and correlation.options.get("nugget"))
+    )
+
+
+def _described(one: Fit) -> str:
+    extras = [
+        one._spec.variance,
+        one._spec.correlation,
+        *(f"shift {shift.name}" for shift in one._spec.shifts),
+    ]
+    return ", ".join(filter(None, [one.formula, *extras]))

@@ -1,0 +1,79 @@
+"""The estimates of one fit as tidy tables, on their natural scale."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from lmmresid._arrays import Floats
+from lmmresid.design import Design
+from lmmresid.reml import Batch
+
+_COMPONENT_COLUMNS = ["group", "term", "parameter", "estimate", "sd", "correlation"]
+
+
+def fixed_effects(design: Design, batch: Batch) -> pd.DataFrame:
+    scaling = batch.problem.x_scaling
+    unscaling = solve_triangular(scaling, np.eye(len(scaling))) if len(scaling) else scaling
+    estimate = unscaling @ batch.beta[:, 0]
+    error = batch.sigma[0] * np.sqrt(((unscaling @ batch.beta_covariance[..., 0]) * unscaling).sum(axis=1))
+    columns = {"estimate": estimate, "std_error": error, "t_value": estimate / error}
+    return pd.DataFrame(columns, index=pd.Index(design.x_names, name="term"))
+
+
+def reference_sigma(batch: Batch) -> float:
+    return float(batch.sigma[0] * np.exp(variance_parameters(batch)[1]))
+
+
+def variance_parameters(batch: Batch) -> tuple[list[tuple[str, str, str, float]], float]:
+    likelihood = batch.problem.likelihood
+    return likelihood.residual.variance.report(
+        likelihood.residual.split(batch.params[likelihood.of_residual, 0])[0]
+    )
+
+
+def variance_components(design: Design, batch: Batch) -> pd.DataFrame:
+    """One row per parameter: the variances and covariances of G, then those of R."""
+    rows = [*_of_random_terms(design, batch), *_of_errors(batch)]
+    return pd.DataFrame(rows, columns=_COMPONENT_COLUMNS)
+
+
+def random_effects(design: Design, effects_of: Callable[[int], Floats]) -> dict[str, pd.DataFrame]:
+    tables: dict[str, pd.DataFrame] = {}
+    for index in design.effect_terms:
+        term = design.terms[index]
+        levels = pd.Index(list(term.group.levels), name=term.group.name, tupleize_cols=False)
+        table = tables.setdefault(term.group.name, pd.DataFrame(index=levels))
+        for effect, values in zip(term.effects, effects_of(index)[..., 0], strict=True):
+            table[effect] = values
+    return tables
+
+
+def _of_random_terms(design: Design, batch: Batch) -> Iterator[tuple[Any, ...]]:
+    for index, term in enumerate(design.terms):
+        G = batch.G(index)[..., 0] * batch.sigma[0] ** 2
+        sd = np.sqrt(np.diag(G))
+        for effect, own in zip(term.effects, sd, strict=True):
+            yield term.group.name, effect, "variance", own**2, own, np.nan
+        pairs = list(itertools.combinations(range(len(G)), 2))
+        for i, j in {"us": pairs, "cs": pairs[:1], "ar1": pairs[:1]}.get(term.structure, []):
+            name = {"cs": "any two", "ar1": "neighbours"}.get(
+                term.structure, f"{term.effects[i]}, {term.effects[j]}"
+            )
+            correlation = np.clip(G[i, j] / (sd[i] * sd[j]), -1, 1) if sd[i] * sd[j] else np.nan
+            yield term.group.name, name, "covariance", G[i, j], np.nan, correlation
+
+
+def _of_errors(batch: Batch) -> Iterator[tuple[Any, ...]]:
+    sigma, likelihood = reference_sigma(batch), batch.problem.likelihood
+    yield "Residual", "", "variance", sigma**2, sigma, np.nan
+    for structure, level, parameter, value in variance_parameters(batch)[0]:
+        yield structure, level, parameter, value, sigma * value if parameter == "sd ratio" else np.nan, np.nan
+    correlation = likelihood.residual.correlation
+    if correlation:
+        for name, value in correlation.report(batch.params[-correlation.size :, 0]).items():
+            parameter, _, term = name.partition(" ")
+            yield correlation.spec.text, term, parameter, value, np.nan, np.nan

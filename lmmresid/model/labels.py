@@ -1,0 +1,97 @@
+"""Between the user's labels for rows and levels, and positions in the table."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._arrays import Floats
+from lmmresid.design import Columns, Design, Grouping, Shift, Specification
+from lmmresid.design.columns import LABEL, NUMBER
+from lmmresid.design.syntax import split
+from lmmresid.errors import LmmresidError, listing, unknown_name
+
+
+def positions(data: pd.DataFrame, labels: Iterable[Hashable]) -> list[int]:
+    """A label may also be given as it prints, as the command line must."""
+    index, found = data.index.to_flat_index(), []
+    for label in _several(labels):
+        if isinstance(label, bool | np.bool_):
+            raise LmmresidError("Rows are named by their labels, not by a mask. Pass data.index[mask].")
+        matches = index.get_indexer_for([label])  # type: ignore[no-untyped-call]
+        if matches[0] < 0:
+            matches = np.flatnonzero(index.map(str) == str(label))
+        if not len(matches):
+            raise unknown_name("row labelled", label, index[:100_000])
+        if len(matches) > 1:
+            raise LmmresidError(
+                f"{len(matches)} rows are labelled {label!r}, so it is not clear which one is meant. "
+                "Give the table a unique index, for example with data.reset_index(drop=True)."
+            )
+        found.append(int(matches[0]))
+    return found
+
+
+def shifts(
+    data: pd.DataFrame, design: Design, rows: Iterable[Hashable], levels: Mapping[str, Iterable[Hashable]]
+) -> list[Shift]:
+    if not isinstance(levels, Mapping):
+        raise LmmresidError('levels must map a factor to some of its levels, as in levels={"lab": ["L4"]}.')
+    found = []
+    for position in positions(data, rows):
+        if position not in design.rows:
+            raise LmmresidError(
+                f"Row {data.index[position]} is not in the fit, so it cannot be downweighted."
+            )
+        found.append(Shift(f"row {data.index[position]}", (position,)))
+    for name, chosen in levels.items():
+        group = grouping(data, design, name)
+        names = [str(level) for level in group.levels]
+        for level in map(str, _several(chosen)):
+            if level not in names:
+                raise unknown_name(f"level of {name}", level, names)
+            members = np.sort(design.rows[group.codes == names.index(level)])
+            found.append(Shift(f"{group.name} {level}", tuple(members.tolist())))
+    return found
+
+
+def grouping(data: pd.DataFrame, design: Design, name: str) -> Grouping:
+    """A factor of the model, or any column or `a:b` of the table, over the rows of the fit."""
+    if name in design.groupings:
+        return design.groupings[name]
+    columns = Columns(data)
+    parts = [name] if name in data.columns else split(name, "[:/]")
+    protected = [columns.protect(part, LABEL) for part in parts]
+    _select_complete(columns, design)
+    return columns.grouping(protected)
+
+
+def covariate(data: pd.DataFrame, design: Design, expression: str) -> Floats:
+    """A numeric column or expression of the table, over the rows of the fit."""
+    columns = Columns(data)
+    protected = columns.protect(expression, NUMBER)
+    _select_complete(columns, design)
+    return columns.numbers(protected)
+
+
+def left_out(spec: Specification, data: pd.DataFrame, design: Design) -> "pd.Series[str]":
+    reasons = np.full(len(data), "", dtype=object)
+    for name, rows in design.missing.items():
+        reasons[rows] += np.where(reasons[rows] == "", "missing ", ", ").astype(object) + name
+    reasons[list(spec.dropped)] = "dropped"
+    return pd.Series(reasons, index=data.index, name="reason", dtype=object)[reasons != ""]
+
+
+def _select_complete(columns: Columns, design: Design) -> None:
+    for name, gaps in columns.incomplete().items():
+        if gaps[design.rows].any():
+            rows = listing(design.row_labels[gaps[design.rows]], 5)
+            raise LmmresidError(
+                f"{name} is missing in rows that the fit uses: {rows}. Drop those rows first."
+            )
+    columns.select(design.rows)
+
+
+def _several(labels: Any) -> list[Any]:
+    return list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]

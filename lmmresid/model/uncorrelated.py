@@ -1,0 +1,74 @@
+"""Residuals freed of their correlation. Both kinds need dense blocks, and so have a size limit."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+from scipy.sparse.csgraph import connected_components
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._stacks import summing_matrix
+from lmmresid.design import limits
+from lmmresid.reml import Batch
+from lmmresid.reml.operators import error_colour
+
+
+def whitened_marginal(fit: Batch) -> Floats:
+    """L⁻¹(y - Xβ) for the Cholesky factor L of V, as (n, 1)."""
+    problem, block = fit.problem, _independent_blocks(fit)
+    sizes = np.bincount(block)
+    advice = "Whitened conditional residuals have no such limit."
+    limits.require_at_most(limits.DENSE_BLOCK, int(sizes.max()), "rows in one correlated block of V", advice)
+    limits.require_at_most(
+        limits.MATRIX_CELLS, problem.n * int(sizes.max()), "cells in the blocks of V", advice
+    )
+    blocks = np.split(np.argsort(block, kind="stable"), np.cumsum(sizes)[:-1])
+    units = np.zeros((problem.n, sizes.max()))
+    for rows in blocks:
+        units[rows, np.arange(len(rows))] = 1
+    error_factor, result = error_colour(fit, units), np.empty((problem.n, 1))
+    scaled = [
+        term.Z @ factor[..., 0]
+        for term, factor in zip(problem.terms, problem.likelihood.factors(fit.params), strict=True)
+    ]
+    for rows in blocks:
+        V = error_factor[rows] @ error_factor[rows].T
+        for term, Z in zip(problem.terms, scaled, strict=True):
+            codes = term.group.codes[rows]
+            related = (
+                codes[:, None] == codes
+                if term.kinship is None
+                else term.kinship[codes] @ term.kinship[codes].T
+            )
+            V += Z[rows] @ Z[rows].T * related
+        result[rows] = solve_triangular(np.linalg.cholesky(V), fit.marginal[rows], lower=True)
+    return result / fit.sigma
+
+
+def least_confounded(fit: Batch) -> tuple[Floats, Floats]:
+    """Hilden-Minton's residuals, from the eigenvectors of L'QL for R = LL', and their confounding."""
+    problem, likelihood = fit.problem, fit.problem.likelihood
+    advice = "The fixed_qq check of diagnose() is free of confounding at any size."
+    limits.require_at_most(limits.DENSE_BLOCK, problem.n, "rows for least-confounded residuals", advice)
+    RQL = fit.at_same_parameters(error_colour(fit, np.eye(problem.n))).conditional
+    shares, vectors = np.linalg.eigh(likelihood.residual.whiten(fit.params[likelihood.of_residual], RQL))
+    shares, vectors = shares[problem.p :][::-1], vectors[:, problem.p :][:, ::-1]
+    return vectors.T @ fit.whitened[:, 0] / np.sqrt(shares), np.where(shares > 1 - 1e-10, 0, 1 - shares)
+
+
+def _independent_blocks(fit: Batch) -> Ints:
+    """Number the sets of rows that no random effect or correlation links to others."""
+    problem = fit.problem
+    links = [sparse.csr_array((0, problem.n))]
+    for term in problem.terms:
+        codes = term.group.codes if term.kinship is None else np.zeros(problem.n, dtype=np.intp)
+        links.append(summing_matrix(codes, len(term.group), term.Z.any(axis=1).astype(float)))
+    if problem.blocks:
+        links.append(summing_matrix(problem.blocks.codes, len(problem.blocks)))
+    members = sparse.vstack(links, format="csr")
+    members.eliminate_zeros()
+    graph = (
+        sparse.block_array([[None, members.T], [members, None]])
+        if members.nnz
+        else sparse.eye_array(problem.n)
+    )
+    return np.unique(connected_components(graph, directed=False)[1][: problem.n], return_inverse=True)[1]
