@@ -1,0 +1,65 @@
+"""The simultaneous interval for the conditional residuals, which finds outliers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid.diagnostics import remedies
+from lmmresid.diagnostics.probe import Outcome, Probe, Request, row_points, usable_rows, worst_first
+from lmmresid.diagnostics.results import Check, Panel
+from lmmresid.model import Fit
+from lmmresid.reml import Batch
+
+
+class ResidualInterval(Probe):
+    name, title, dtype = "conditional_interval", "Outliers", np.float64
+
+    def __call__(self, batch: Batch) -> Floats:
+        residuals = batch.studentized_conditional[usable_rows(batch)]
+        return np.stack([residuals.min(axis=0), residuals.max(axis=0)])
+
+    def sides(self, points: int) -> Ints:
+        return np.array([-1, 1])
+
+    def judge(self, fit: Fit, outcome: Outcome) -> Check:
+        batch = fit._batch
+        rows = np.flatnonzero(~batch.problem.leverage_one)
+        rows = rows[np.argsort(fit._design.rows[rows])]
+        residuals = batch.studentized_conditional[rows, 0]
+        lower, upper = float(outcome.band.lower[0]), float(outcome.band.upper[1])
+        outside = (residuals < lower) | (residuals > upper)
+        points = row_points(fit, rows, batch.fitted_conditional[rows, 0], residuals, outside)
+        worst = [
+            points.labels[index]
+            for index in np.argsort(-np.abs(residuals))[: 2 * outside.sum()]
+            if outside[index]
+        ]
+        limits = f"{lower:.2f} to {upper:.2f}"
+        finding = f"all residuals lie within {limits}"
+        if outside.any():
+            count = f"{outside.sum()} {'row' if outside.sum() == 1 else 'rows'}"
+            finding = f"{count} outside {limits} ({worst_first(points.labels, np.abs(residuals), outside)})"
+        panel = Panel(
+            "interval",
+            "Fitted value",
+            "Studentized residual",
+            np.empty(0),
+            points,
+            f"Each point is a row. If the model is right, all of them lie between the lines {100 * (1 - outcome.alpha):g}% of the time.",
+            "Some rows lie further from the model than chance explains: recording errors, unusual cases, or a group with a larger variance.",
+            remedies.for_rows(worst),
+        )
+        return self._check(
+            outcome,
+            panel,
+            finding,
+            observed=residuals,
+            expected=np.zeros(len(rows)),
+            lower=lower,
+            upper=upper,
+        )
+
+
+def probes(request: Request) -> Iterator[Probe]:
+    yield ResidualInterval()

@@ -1,0 +1,87 @@
+"""The mean of the marginal residuals along the fitted values or a covariate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._stacks import summing_matrix
+from lmmresid.diagnostics import remedies
+from lmmresid.diagnostics.probe import NotApplicable, Outcome, Probe, Request, row_points, usable_rows
+from lmmresid.diagnostics.results import Check, Panel
+from lmmresid.model import Fit
+from lmmresid.model.labels import covariate
+from lmmresid.reml import Batch
+
+_MOST_BINS = 12
+
+
+class Linearity(Probe):
+    """The bins are those of the observed fitted values, which are independent of the marginal residuals."""
+
+    def __init__(self, request: Request) -> None:
+        fit, self._along = request.fit, request.argument
+        self.name = f"linearity[{self._along}]" if self._along else "linearity"
+        self.title = f"Linearity in {self._along}" if self._along else "Linearity"
+        self.pivotal = bool(self._along)
+        batch, rows = fit._batch, usable_rows(fit._batch)
+        x = covariate(fit._data, fit._design, self._along) if self._along else batch.fitted_marginal[:, 0]
+        self._x = x[rows]
+        self._bins = _bins(self._x)
+        counts = np.bincount(self._bins)
+        self._means = summing_matrix(self._bins, len(counts), 1 / counts[self._bins])
+        # A bin that the fixed effects span has a mean of zero by construction, but for the weighting.
+        members = summing_matrix(self._bins, len(counts), batch.problem.root_weights[rows])
+        spanned = ((members @ batch.problem.X[rows]) ** 2).sum(axis=1) > (1 - 1e-8) * (members**2).sum(axis=1)
+        self._tested = np.flatnonzero(~spanned)
+        if len(counts) < 2 or not len(self._tested):
+            raise NotApplicable("the fixed effects already give each value its own mean")
+        self._means = self._means[self._tested]
+
+    def __call__(self, batch: Batch) -> Floats:
+        means: Floats = self._means @ batch.studentized_marginal[usable_rows(batch)]
+        return means
+
+    def judge(self, fit: Fit, outcome: Outcome) -> Check:
+        batch, band = fit._batch, outcome.band
+        rows, centres = np.flatnonzero(~batch.problem.leverage_one), self._means @ self._x
+        outside = np.isin(self._bins, self._tested[band.outside])
+        finding = "the mean residual stays inside the band"
+        if band.outside.any():
+            worst = int(np.argmax(np.maximum(band.lower - outcome.observed, outcome.observed - band.upper)))
+            side = "above" if outcome.observed[worst] > band.upper[worst] else "below"
+            finding = f"the data lie {side} the model near {self._along or 'the fitted value'} {centres[worst]:.4g} (mean residual {outcome.observed[worst]:.2g})"
+        panel = Panel(
+            "trend",
+            self._along or "Marginal fitted value",
+            "Studentized marginal residual",
+            centres,
+            row_points(fit, rows, self._x, batch.studentized_marginal[rows, 0], outside),
+            "The line joins the mean residual of neighbouring rows. It should stay in the band; the points need not.",
+            "The model misses the shape of the mean: the relation is curved, or an interaction or a predictor is lacking.",
+            remedies.curvature(fit, self._along),
+        )
+        return self._check(outcome, panel, finding)
+
+
+def _bins(x: Floats) -> Ints:
+    """Bins of about equal size, which keep equal values together."""
+    order = np.argsort(x, kind="stable")
+    distinct = np.cumsum(np.diff(x[order], prepend=x[order[0]]) > 1e-9 * np.ptp(x) + 1e-14 * np.abs(x).max())
+    count = int(np.clip(np.sqrt(len(x)) * 0.7, 3, _MOST_BINS))
+    if distinct[-1] >= min(_MOST_BINS, len(x) // 3):
+        sizes = np.bincount(distinct)
+        distinct = ((np.cumsum(sizes) - sizes / 2) * count // len(x))[distinct]
+    bins = np.empty(len(x), dtype=np.intp)
+    bins[order] = np.unique(distinct, return_inverse=True)[1]
+    return bins
+
+
+def probes(request: Request) -> Iterator[Probe]:
+    if request.by_default and not request.fit._design.numeric:
+        return
+    try:
+        yield Linearity(request)
+    except NotApplicable:
+        if not request.by_default:
+            raise

@@ -1,0 +1,193 @@
+"""QQ and half-normal plots of each kind of residual, and of each random effect."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from operator import attrgetter
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid.design import Grouping
+from lmmresid.diagnostics import remedies
+from lmmresid.diagnostics.probe import NotApplicable, Outcome, Probe, Request, row_points, worst_first
+from lmmresid.diagnostics.results import Check, Panel, Points
+from lmmresid.errors import LmmresidError, unknown_name
+from lmmresid.model import Fit
+from lmmresid.reml import Batch, FixedAnalysis
+
+_MOST_POINTS = 1000
+_TAIL = 250
+_READING = "Each point is {one}, in sorted order. If the model is right, all of them lie in the band {share} of the time."
+
+
+class Quantiles(Probe):
+    """The sorted values. Of many, all are kept in the tails and evenly spaced ones between."""
+
+    def __init__(
+        self,
+        request: Request,
+        values: Callable[[Batch], Floats],
+        subject: str,
+        meaning: str,
+        *,
+        suffix: str = "",
+        group: Grouping | None = None,
+    ) -> None:
+        self.name, self._values, self._meaning, self._group = request.name + suffix, values, meaning, group
+        self._half = request.name.endswith("half_normal")
+        self._scale = "Standardized" if request.name.startswith("standardized") else "Studentized"
+        self.title = f"{subject} ({'half-normal' if self._half else 'QQ'})"
+        observed = values(request.fit._batch)[:, 0]
+        usable = np.isfinite(observed) & (group is not None or ~request.fit._batch.problem.leverage_one)
+        self._usable = np.flatnonzero(usable)
+        if len(self._usable) < 2:
+            raise NotApplicable("fewer than two of its values are defined")
+        self._all_usable, self._kept = bool(usable.all()), _kept_positions(len(self._usable))
+        self._observed = np.abs(observed) if self._half else observed
+
+    def __call__(self, batch: Batch) -> Floats:
+        values = self._values(batch)
+        ordered = (values if self._all_usable else values[self._usable]).T.astype(self.dtype, order="C")
+        if self._half:
+            np.abs(ordered, out=ordered)
+        ordered.sort(axis=1)  # NaN sorts last, and the last value is always kept
+        return (ordered if len(self._kept) == len(self._usable) else np.take(ordered, self._kept, axis=1)).T
+
+    def judge(self, fit: Fit, outcome: Outcome) -> Check:
+        order = self._usable[np.argsort(self._observed[self._usable], kind="stable")][self._kept]
+        observed, band = self._observed[order], outcome.band
+        lower, upper = (
+            np.where(band.outside, bound, f(bound, observed))
+            for bound, f in ((band.lower, np.minimum), (band.upper, np.maximum))
+        )
+        beyond = np.maximum(lower - observed, observed - upper)
+        if self._group is None:
+            points = row_points(fit, order, outcome.expected, observed, band.outside)
+            advice = (
+                *remedies.transformation(fit),
+                remedies.Remedy(
+                    "If other checks fail too, mend those first: outliers and unequal variances bend this plot"
+                ),
+            )
+        else:
+            points = Points(outcome.expected, observed, list(self._group.levels[order]), band.outside)
+            extreme = [points.labels[int(np.argmax(np.abs(observed)))]]
+            advice = remedies.for_levels(self._group, extreme)
+        finding = "all points lie inside the band"
+        if band.outside.any():
+            drawn = " drawn" if len(self._kept) < len(self._usable) else ""
+            finding = (
+                f"{band.outside.sum()} of {len(order)}{drawn} points outside the band, by up to "
+                f"{beyond.max():.2g} ({worst_first(points.labels, beyond, band.outside, 3)})"
+            )
+        what = "residual" if self._group is None else "effect"
+        one = "a row" if self._group is None else f"a level of {self._group.name}"
+        panel = Panel(
+            "qq",
+            "Expected under the model",
+            f"|{self._scale} {what}|" if self._half else f"{self._scale} {what}",
+            outcome.expected,
+            points,
+            _READING.format(one=one, share=f"{100 * (1 - outcome.alpha):g}%"),
+            self._meaning,
+            advice,
+        )
+        return self._check(outcome, panel, finding, observed=observed, lower=lower, upper=upper)
+
+
+def _kept_positions(count: int) -> Ints:
+    if count <= _MOST_POINTS:
+        return np.arange(count)
+    middle = np.linspace(_TAIL, count - _TAIL - 1, _MOST_POINTS - 2 * _TAIL).round().astype(int)
+    return np.concatenate([np.arange(_TAIL), middle, np.arange(count - _TAIL, count)])
+
+
+def conditional(request: Request) -> Iterator[Probe]:
+    meaning = "The errors are not normal: they are skewed or heavy-tailed, or some rows are outliers."
+    yield Quantiles(request, attrgetter("studentized_conditional"), "Conditional residuals", meaning)
+
+
+def marginal(request: Request) -> Iterator[Probe]:
+    if request.fit._design.terms or not request.by_default:
+        meaning = "The data do not scatter normally around the fixed effects: a predictor may be missing, or a group unusual."
+        yield Quantiles(request, attrgetter("studentized_marginal"), "Marginal residuals", meaning)
+
+
+def random_part(request: Request) -> Iterator[Probe]:
+    _require_random_terms(request)
+    meaning = (
+        "Taken together, the random effects are not normal, or add up to something unusual for some rows."
+    )
+    yield Quantiles(request, attrgetter("studentized_random_part"), "Random part Zb", meaning)
+
+
+@dataclass(frozen=True, eq=False)
+class _FixedResiduals:
+    analysis: FixedAnalysis
+    start: Floats
+
+    def __call__(self, batch: Batch) -> Floats:
+        values, converged = self.analysis.residuals(batch.y, self.start)
+        values[:, ~converged] = np.nan
+        return values
+
+
+def fixed(request: Request) -> Iterator[Probe]:
+    batch = request.fit._batch
+    if not request.fit._design.terms and request.by_default:
+        return
+    try:
+        analysis = FixedAnalysis(batch.problem)
+    except LmmresidError as too_large:
+        raise NotApplicable(str(too_large)) from None
+    if analysis.df < 1:
+        raise NotApplicable("with the random effects taken as fixed, no residual degrees of freedom are left")
+    values = _FixedResiduals(analysis, batch.params[batch.problem.likelihood.of_residual, 0])
+    meaning = "The errors themselves are not normal. These residuals are free of the random effects, which cannot be the cause."
+    yield Quantiles(request, values, "Fixed-effects analysis", meaning)
+
+
+@dataclass(frozen=True)
+class _Effect:
+    term: int
+    column: int
+    standardized: bool
+
+    def __call__(self, batch: Batch) -> Floats:
+        effects = batch.standardized_effects if self.standardized else batch.studentized_effects
+        values: Floats = effects(self.term)[self.column]
+        return values
+
+
+def random(request: Request) -> Iterator[Probe]:
+    design = request.fit._design
+    if not request.by_default:
+        _require_random_terms(request)
+    effects = {
+        f"{effect}|{design.terms[term].group.name}": (term, column)
+        for term in design.effect_terms
+        for column, effect in enumerate(design.terms[term].effects)
+    }
+    chosen = [
+        name
+        for name in effects
+        if request.argument is None or name.replace(" ", "") == request.argument.replace(" ", "")
+    ]
+    if request.argument and not chosen:
+        raise unknown_name("random effect", request.argument, effects)
+    for name in chosen:
+        term, column = effects[name]
+        group, effect = design.terms[term].group, design.terms[term].effects[column]
+        yield Quantiles(
+            request,
+            _Effect(term, column, request.name.startswith("standardized")),
+            f"Random {'intercept' if effect == 'Intercept' else effect} of {group.name}",
+            f"The levels of {group.name} do not differ as normal draws would: one stands apart, they form clusters, or they are skewed.",
+            suffix=f"[{name}]",
+            group=group,
+        )
+
+
+def _require_random_terms(request: Request) -> None:
+    if not request.fit._design.effect_terms:
+        raise NotApplicable("the model has no random term")

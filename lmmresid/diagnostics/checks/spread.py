@@ -1,0 +1,115 @@
+"""Which levels of a factor are too noisy or too quiet."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._stacks import summing_matrix
+from lmmresid.design import Grouping
+from lmmresid.diagnostics import remedies
+from lmmresid.diagnostics.probe import (
+    NotApplicable,
+    Outcome,
+    Probe,
+    Request,
+    marked,
+    usable_rows,
+    worst_first,
+)
+from lmmresid.diagnostics.results import Check, Panel, Points
+from lmmresid.model import Fit
+from lmmresid.model.labels import grouping
+from lmmresid.reml import Batch
+
+_FEWEST_ROWS_PER_LEVEL = 3
+
+
+class GroupSpread(Probe):
+    """The root mean square of the studentized residuals in each level.
+
+    Levels of different size are put on one scale by Wilson and Hilferty's cube root, and the smallest and
+    largest are tested. So one level among thousands still stands out, which it would not in a band by ranks.
+    """
+
+    dtype = np.float64
+
+    def __init__(self, fit: Fit, group: Grouping) -> None:
+        self.name, self.title, self._group = f"group_spread[{group.name}]", f"Spread by {group.name}", group
+        batch, rows = fit._batch, usable_rows(fit._batch)
+        self._present, codes = np.unique(group.codes[rows], return_inverse=True)
+        if len(self._present) < 2:
+            raise NotApplicable(f"{group.name} has only one level with residuals")
+        self._means = summing_matrix(codes, len(self._present), 1 / np.bincount(codes)[codes])
+        df = np.bincount(codes, (1 - batch.fitted_variance / batch.error_sd**2)[rows, 0]).clip(min=1)
+        self._centre, self._scale = (1 - 2 / (9 * df))[:, None], np.sqrt(2 / (9 * df))[:, None]
+
+    def _mean_squares(self, batch: Batch) -> Floats:
+        result: Floats = self._means @ batch.studentized_conditional[usable_rows(batch)] ** 2
+        return result
+
+    def _scores(self, batch: Batch) -> Floats:
+        return (np.cbrt(self._mean_squares(batch)) - self._centre) / self._scale
+
+    def __call__(self, batch: Batch) -> Floats:
+        scores = self._scores(batch)
+        return np.stack([scores.min(axis=0), scores.max(axis=0)])
+
+    def sides(self, points: int) -> Ints:
+        return np.array([-1, 1])
+
+    def judge(self, fit: Fit, outcome: Outcome) -> Check:
+        bounds = outcome.band.lower[0], outcome.band.upper[1]
+        scores, spread = self._scores(fit._batch)[:, 0], np.sqrt(self._mean_squares(fit._batch)[:, 0])
+        quiet, noisy = scores < bounds[0], scores > bounds[1]
+        lower, upper = ((self._centre + self._scale * bound)[:, 0].clip(min=0) ** 1.5 for bound in bounds)
+        lower, upper = (
+            np.where(quiet, lower, np.minimum(lower, spread)),
+            np.where(noisy, upper, np.maximum(upper, spread)),
+        )
+        levels, x = list(self._group.levels[self._present]), np.arange(len(spread), dtype=float)
+        sides = {"too noisy": noisy, "too quiet": quiet}
+        findings = [
+            f"{words}: {worst_first(levels, np.abs(scores), mask, 6)}"
+            for words, mask in sides.items()
+            if mask.any()
+        ]
+        panel = Panel(
+            "levels",
+            self._group.name,
+            "Spread of studentized residuals",
+            x,
+            Points(x, spread, levels, quiet | noisy),
+            f"Each point is the scatter within one level of {self._group.name}, where 1 is what the model expects. Above the band is too noisy, below it too quiet.",
+            f"The levels of {self._group.name} differ in precision. One noisy level, or one outlier, can make the others look too quiet.",
+            remedies.variance_by(fit, self._group, marked(levels, noisy if noisy.any() else quiet)),
+        )
+        finding = "; ".join(findings) or "no level is too noisy or too quiet"
+        return self._check(
+            outcome, panel, finding, observed=spread, expected=np.ones(len(x)), lower=lower, upper=upper
+        )
+
+
+def probes(request: Request) -> Iterator[Probe]:
+    fit, design = request.fit, request.fit._design
+    if request.argument:
+        yield GroupSpread(fit, grouping(fit._data, design, request.argument))
+        return
+    groups = (
+        list(design.groupings.values()) if design.effect_terms or design.groupings else list(design.factors)
+    )
+    if request.by_default:
+        # A level with a variance of its own has the expected spread by construction.
+        parts = fit._batch.problem.likelihood.residual.variance.parts
+        modelled = [part.strata for part in parts if part.strata]
+        groups = [
+            group
+            for group in groups
+            if len(np.unique(group.codes[usable_rows(fit._batch)])) > 1
+            and len(design.y) >= _FEWEST_ROWS_PER_LEVEL * len(group)
+            and all(strata.parents_in(group) is None for strata in modelled)
+        ]
+    elif not groups:
+        raise NotApplicable("the model has no factor; name a column, as in group_spread[lab]")
+    for group in groups:
+        yield GroupSpread(fit, group)

@@ -1,0 +1,165 @@
+"""Bootstrap a fit once, draw a band for every check, and give one verdict."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._parallel import Streams, in_threads, one_blas_thread
+from lmmresid.bands import Curves, check_level, enclose, extremeness
+from lmmresid.diagnostics.bootstrap import Bootstrap, simulate
+from lmmresid.diagnostics.checks import Wanted, listed, select
+from lmmresid.diagnostics.checks.interval import ResidualInterval
+from lmmresid.diagnostics.probe import Outcome, Probe
+from lmmresid.diagnostics.results import Check, Diagnosis
+from lmmresid.errors import ConvergenceWarning, LmmresidError
+from lmmresid.model import Fit, as_fit
+
+
+def diagnose(
+    fit: Any,
+    *,
+    n_sim: int = 10_000,
+    alpha: float = 0.05,
+    band: str = "exact",
+    checks: Wanted | Iterable[Wanted] | None = None,
+    time: str | None = None,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Diagnosis:
+    """Say whether a fit's residuals are acceptable, with a false-alarm rate of `alpha`.
+
+    `fit` is a `Fit`, or a statsmodels MixedLM, OLS or WLS result. It is refitted to `n_sim` responses
+    simulated from it. `checks` takes names, "default", and functions of the residuals. `time` names a
+    column, or "time | subject", for the autocorrelation check. One `rng` seed gives one result for any `n_jobs`.
+    """
+    check_level(n_sim, alpha, band)
+    return run(as_fit(fit), n_sim, alpha, band, listed(checks), time, Streams(rng), n_jobs, progress)
+
+
+def run(
+    fit: Fit,
+    n_sim: int,
+    alpha: float,
+    band: str,
+    checks: list[Wanted],
+    time: str | None,
+    streams: Streams,
+    n_jobs: int | None,
+    progress: bool | None,
+    bootstrap: Callable[..., Bootstrap] = Bootstrap,
+) -> Diagnosis:
+    if not fit.converged:
+        raise LmmresidError(
+            "The fit did not converge, so there is no model to simulate from. Try a simpler model."
+        )
+    with one_blas_thread():
+        wanted, skipped = select(fit, checks, time)
+        if not wanted:
+            raise _nothing_to_check(skipped)
+        probes = list({**wanted, ResidualInterval.name: ResidualInterval()}.values())
+        dtypes = [probe.dtype for probe in probes]
+        simulation = simulate(
+            fit._batch,
+            probes,
+            n_sim,
+            streams,
+            n_jobs=n_jobs,
+            progress=progress,
+            dtypes=dtypes,
+            bootstrap=bootstrap,
+        )
+        if simulation.n_failed:
+            check_level(n_sim - simulation.n_failed, alpha)
+            warnings.warn(
+                f"{simulation.n_failed} of {n_sim:,} refits did not converge and were left out.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        tasks = list(zip(probes, simulation.curves, simulation.observed, strict=True))
+        worth_threads = sum(curves.size for curves in simulation.curves) > 10_000_000
+        judged = in_threads(partial(_judge, fit, alpha, band), tasks, n_jobs if worth_threads else 1)
+
+    results = {check.name: check for check, _ in judged}
+    orders = {check.name: order for check, order in judged if check.name in wanted and order is not None}
+    skipped |= {
+        name: "its values are fixed by the design, whatever the data" for name in wanted if name not in orders
+    }
+    if not orders:
+        raise _nothing_to_check(skipped)
+    if len(orders) == 1:
+        p_value = results[next(iter(orders))].p_value
+    else:
+        joint = extremeness(np.array(list(orders.values())))
+        p_value = float(joint[0] / len(joint))
+    names = [one if isinstance(one, str) else getattr(one, "__name__", "statistic") for one in checks]
+    return Diagnosis(
+        fit=fit,
+        checks={name: results[name] for name in orders},
+        skipped=skipped,
+        p_value=p_value,
+        outliers=_outliers(fit, results[ResidualInterval.name], results.get("conditional_qq")),
+        alpha=alpha,
+        band=band,
+        n_sim=n_sim,
+        n_singular=simulation.n_singular,
+        n_failed=simulation.n_failed,
+        seed=streams.seed,
+        _interval=results[ResidualInterval.name],
+        _options={
+            **({} if names == ["default"] else {"checks": names}),
+            **({} if time is None else {"time": time}),
+        },
+    )
+
+
+def _judge(
+    fit: Fit, alpha: float, method: str, task: tuple[Probe, Floats, Floats]
+) -> tuple[Check, Ints | None]:
+    """The check, and how extreme each curve is in it; None if the curves cannot differ."""
+    probe, values, observed = task
+    lowest, highest = values.min(axis=1), values.max(axis=1)
+    constant = highest - lowest <= probe.resolution
+    values[constant] = values[constant, :1]
+    curves = Curves(values, probe.sides(len(values)))
+    band = enclose(curves, alpha, method)
+    # Bounds are rounded like the stored curves, and must not cut off a value that ranked as inside them.
+    lower = np.where(band.outside, band.lower, np.minimum(band.lower, observed))
+    upper = np.where(band.outside, band.upper, np.maximum(band.upper, observed))
+    expected = curves.simulated.mean(axis=1, dtype=float)
+    outcome = Outcome(dataclasses.replace(band, lower=lower, upper=upper), observed, expected, alpha)
+    return probe.judge(fit, outcome), None if constant.all() else curves.as_extreme
+
+
+def _outliers(fit: Fit, interval: Check, qq: Check | None) -> pd.DataFrame:
+    """The rows outside the interval, worst first."""
+    design, batch, points = fit._design, fit._batch, interval._panel.points
+    assert points.rows is not None
+    rows = points.rows[points.outside][np.argsort(-np.abs(points.y[points.outside]), kind="stable")]
+    outside_qq = pd.array([None] * len(rows), dtype="boolean")
+    if qq is not None and qq._panel.points.rows is not None:
+        outside_qq = np.isin(rows, qq._panel.points.rows[qq._panel.points.outside])  # type: ignore[assignment]
+    columns = {
+        "response": design.y[rows],
+        "fitted": batch.fitted_conditional[rows, 0],
+        "studentized": batch.studentized_conditional[rows, 0],
+        "outside_qq": outside_qq,
+    }
+    source = fit._data.iloc[design.rows[rows]]
+    groups = {
+        f"{name} (data)" if name in columns else name: source[label].to_numpy()
+        for label in source.columns
+        if (name := str(label)) in design.group_columns
+    }
+    return pd.DataFrame(groups | columns, index=source.index)
+
+
+def _nothing_to_check(skipped: dict[str, str]) -> LmmresidError:
+    reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
+    return LmmresidError(f"None of the checks can be made for this model ({reasons}).")

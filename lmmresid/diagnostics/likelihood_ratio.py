@@ -1,0 +1,61 @@
+"""Compare two fits, with a bootstrap p-value on request."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid._parallel import Streams
+from lmmresid.bands import check_level
+from lmmresid.diagnostics.bootstrap import simulate
+from lmmresid.errors import LmmresidError
+from lmmresid.model import Comparison, as_fit, likelihood_ratio
+from lmmresid.model.comparison import matching_rows
+from lmmresid.reml import Batch, Problem
+from lmmresid.reml.estimate import fit_afresh
+
+
+def compare(
+    small: Any,
+    large: Any,
+    *,
+    n_sim: int | None = None,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Compare two fits of the same rows by likelihood ratio, AIC and BIC.
+
+    With `n_sim`, both are refitted to responses simulated from the smaller one. That p-value holds for a
+    variance on its boundary, where the chi-squared one is too large.
+    """
+    small, large = sorted([as_fit(small), as_fit(large)], key=lambda one: one.n_parameters)
+    if not (small.converged and large.converged):
+        raise LmmresidError("One of the fits did not converge, so its likelihood is not known.")
+    result = likelihood_ratio(small, large)
+    if n_sim is None:
+        return result
+    check_level(n_sim, 0.05)
+    ratio = _Ratio(large._batch.problem, matching_rows(small, large))
+    simulation = simulate(small._batch, [ratio], n_sim, Streams(rng), n_jobs=n_jobs, progress=progress)
+    simulated = simulation.curves[0][0, 1:]
+    # Many ratios are exactly zero in theory, and must tie in spite of rounding.
+    p_value = (1 + np.sum(simulated >= result.statistic - 1e-6)) / (1 + len(simulated))
+    notes = [note for note in result.notes if "n_sim" not in note]
+    notes += (
+        [f"{simulation.n_failed} refits did not converge and were left out."] if simulation.n_failed else []
+    )
+    return dataclasses.replace(result, p_value=float(p_value), n_sim=n_sim, notes=tuple(notes))
+
+
+@dataclass(frozen=True, eq=False)
+class _Ratio:
+    large: Problem
+    order: Ints
+
+    def __call__(self, small: Batch) -> Floats:
+        y = small.problem.unweighted(small.y + small.problem.X @ small.known)[self.order]
+        large = fit_afresh(self.large, y, most_tries=2)
+        return np.where(large.converged, 2 * (large.loglik - small.loglik), np.nan)[None]

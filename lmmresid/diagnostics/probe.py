@@ -1,0 +1,108 @@
+"""What a check is before it has run: a function from a batch of fits to a batch of curves."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid.bands import Band
+from lmmresid.diagnostics.results import Check, Panel, Points
+from lmmresid.errors import listing
+from lmmresid.model import Fit
+from lmmresid.reml import Batch
+
+
+class NotApplicable(Exception):
+    """The check cannot be made for this model. The message is the reason."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`name` is what was asked for, and `argument` the part of it in brackets.
+
+    `by_default` is set when nobody asked, so that a check may step aside where it would add nothing.
+    """
+
+    fit: Fit
+    name: str
+    argument: str | None
+    by_default: bool
+    time: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A band, with the data's curve in full precision and the mean of the simulated curves."""
+
+    band: Band
+    observed: Floats
+    expected: Floats
+    alpha: float
+
+
+class Probe(ABC):
+    """It is sent to the workers, so it keeps arrays and not the fit."""
+
+    name: str
+    title: str
+    dtype: DTypeLike = np.float32  # ranks twice as fast as float64, and is finer than any simulation
+    pivotal = True  # in a linear model, the curves do not depend on β and σ
+    resolution = 1e-5  # curves that differ by less at a point differ by the optimizer's tolerance alone
+
+    @abstractmethod
+    def __call__(self, batch: Batch) -> Floats:
+        """The curves (points, B)."""
+
+    def sides(self, points: int) -> Ints:
+        """For each point what is extreme: -1 small values, +1 large values, 0 both."""
+        return np.zeros(points, dtype=int)
+
+    @abstractmethod
+    def judge(self, fit: Fit, outcome: Outcome) -> Check:
+        """Put labels and words to the band."""
+
+    def _check(self, outcome: Outcome, panel: Panel, finding: str, **replaced: Any) -> Check:
+        """By default, the check's arrays are those of the curve itself."""
+        band, points = outcome.band, panel.points
+        arrays = {
+            "observed": outcome.observed,
+            "expected": outcome.expected,
+            "lower": band.lower,
+            "upper": band.upper,
+        }
+        arrays |= replaced
+        beyond = np.maximum(arrays["lower"] - arrays["observed"], arrays["observed"] - arrays["upper"])
+        outside = arrays.pop("outside") if "outside" in arrays else marked(points.labels, points.outside)
+        return Check(
+            self.name,
+            self.title,
+            **arrays,
+            outside=outside,
+            excess=max(float(beyond.max()), 0.0) if outside else 0.0,
+            p_value=band.p_value,
+            alpha=outcome.alpha,
+            finding=finding,
+            _panel=panel,
+        )
+
+
+def marked(labels: Any, mask: Bools) -> list[Any]:
+    return [labels[index] for index in np.flatnonzero(mask)]
+
+
+def row_points(fit: Fit, rows: Ints, x: Floats, y: Floats, outside: Bools) -> Points:
+    return Points(x, y, fit._data.index[fit._design.rows[rows]].tolist(), outside, rows)
+
+
+def worst_first(labels: list[Any], distance: Floats, mask: Bools, most: int = 5) -> str:
+    chosen = np.flatnonzero(mask)
+    return listing([labels[index] for index in chosen[np.argsort(-distance[chosen], kind="stable")]], most)
+
+
+def usable_rows(batch: Batch) -> Ints | slice:
+    """All rows but those of leverage one, as an index that costs nothing when that is all of them."""
+    alone = batch.problem.leverage_one
+    return np.flatnonzero(~alone) if alone.any() else slice(None)

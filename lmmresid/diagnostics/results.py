@@ -1,0 +1,143 @@
+"""What `diagnose` returns."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid.model import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """A next step in words, as Python, and as a flag of the command line. Either of the last two may be empty."""
+
+    text: str
+    call: str = ""
+    flag: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The marks of a panel: rows, levels or lags. `rows` are positions in the design, where marks are rows.
+
+    For the kind "lines", `y` is (marks, len(x)).
+    """
+
+    x: Floats
+    y: Floats
+    labels: list[Any]
+    outside: Bools
+    rows: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """How to show a check. `kind` is "qq", "interval", "trend", "levels", "curve" or "lines".
+
+    `band_x` carries the check's bounds, and for "trend" its observed line; it is empty for "interval".
+    """
+
+    kind: str
+    x_label: str
+    y_label: str
+    band_x: Floats
+    points: Points
+    reading: str  # how to read the panel
+    meaning: str  # what a failure usually means
+    remedies: tuple[Remedy, ...]  # for a failure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """One plot with its band. It fails exactly when `outside` is not empty.
+
+    `expected` is the mean of the simulated curves, and `excess` how far the worst point lies beyond the
+    band, in the units of `observed`. `finding` says the result in words.
+    """
+
+    name: str
+    title: str
+    observed: Floats
+    expected: Floats
+    lower: Floats | float
+    upper: Floats | float
+    outside: list[Any]
+    excess: float
+    p_value: float
+    alpha: float
+    finding: str
+    _panel: Panel
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value > self.alpha
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from lmmresid.report.figures import plot_check
+
+        return plot_check(self, ax)
+
+    def __repr__(self) -> str:
+        from lmmresid.report.text import check_summary
+
+        return check_summary(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """All checks of a fit, and one verdict. `skipped` gives the reason for each check that could not be made."""
+
+    fit: Fit
+    checks: dict[str, Check]
+    skipped: dict[str, str]
+    p_value: float
+    outliers: pd.DataFrame
+    alpha: float
+    band: str
+    n_sim: int
+    n_singular: int
+    n_failed: int
+    seed: int | None
+    _interval: Check  # behind `outliers`, even when it is not among the checks
+    _options: dict[str, Any]  # `checks=` and `time=` where they were given, as text
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value > self.alpha
+
+    def summary(self) -> str:
+        from lmmresid.report.text import diagnosis_summary
+
+        return diagnosis_summary(self)
+
+    def plot(self) -> "Figure":
+        from lmmresid.report.figures import plot_diagnosis
+
+        return plot_diagnosis(self)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """One self-contained page, which is also written to `path` if given."""
+        from lmmresid.report.html import write_report
+
+        return write_report(self, path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results as strict JSON values."""
+        from lmmresid.report.records import diagnosis_record
+
+        return diagnosis_record(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from lmmresid.report.html import notebook_view
+
+        return notebook_view(self)

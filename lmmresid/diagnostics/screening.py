@@ -1,0 +1,255 @@
+"""Check one design against many response columns."""
+
+import dataclasses
+import os
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid import io
+from lmmresid._arrays import Floats
+from lmmresid._parallel import Streams, run_tasks, with_progress
+from lmmresid.bands import check_level
+from lmmresid.design import Columns, Design, Specification, build_design, quoted
+from lmmresid.design.columns import NUMBER
+from lmmresid.design.syntax import QUOTED, split
+from lmmresid.diagnostics.bootstrap import Bootstrap
+from lmmresid.diagnostics.checks import Wanted, listed, select
+from lmmresid.diagnostics.diagnose import run
+from lmmresid.errors import DataWarning, LmmresidError, LmmresidWarning, unknown_name
+from lmmresid.model import Fit
+from lmmresid.model.fitting import specification
+from lmmresid.reml import Batch, Problem
+
+_COLUMNS_PER_TASK = 8
+_COLUMNS_PER_LINEAR_TASK = 64  # these share one simulation
+_SHARED_CELLS = 20_000_000
+_DOT = re.compile(rf"({QUOTED})|(?<![\w.])\.(?![\w.])")
+_TABLE = [
+    "n_obs",
+    "p_value",
+    "passed",
+    "p_adjusted",
+    "passed_adjusted",
+    "failed_checks",
+    "outliers",
+    "note",
+    "error",
+]
+
+
+def screen(
+    formula: str,
+    data: Any,
+    *,
+    responses: Iterable[str] | None = None,
+    variance: str | None = None,
+    correlation: str | None = None,
+    weights: str | None = None,
+    method: str = "reml",
+    kinship: Mapping[str, pd.DataFrame | str | os.PathLike[str]] | None = None,
+    n_sim: int = 2_000,
+    alpha: float = 0.05,
+    checks: Wanted | Iterable[Wanted] | None = None,
+    time: str | None = None,
+    adjust: str = "bh",
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Diagnose the same model for each of the `responses`, and return one row for each.
+
+    `formula` is like "~ dose + (1 | batch)", or "log(.) ~ ..." with a dot for the response. By default the
+    responses are all columns that the model does not use and that hold numbers. `adjust` is "bh"
+    (Benjamini-Hochberg) or "holm". A column that cannot be checked has its reason under `error`.
+    """
+    check_level(n_sim, alpha)
+    if adjust not in ("bh", "holm"):
+        raise unknown_name("adjustment", adjust, ["bh", "holm"])
+    frame, sides = io.as_frame(data), split(formula, "~") if isinstance(formula, str) else []
+    if len(sides) != 2 or (sides[0] and _with_response(sides[0], "") == sides[0]):
+        raise LmmresidError(
+            f'To screen, write "~ x + (1 | g)", or "log(.) ~ ..." with a dot for the response; not {formula!r}.'
+        )
+    spec = specification(f"0 ~ {sides[1]}", variance, correlation, weights, method, kinship)
+    job = _Job(spec, sides[0] or ".", n_sim, alpha, listed(checks), time, Streams(rng))
+    used, is_linear = job.rehearse(frame)
+    names = _response_names(frame, responses, used)
+    size = _COLUMNS_PER_LINEAR_TASK if is_linear else _COLUMNS_PER_TASK
+    others = [name for name in frame.columns if name not in set(names) or str(name) in used]
+    parts = [names[first : first + size] for first in range(0, len(names), size)]
+    needed = [
+        name
+        for name in others
+        if str(name) in used or any(str(name) in str(text) for text in (time, *job.checks))
+    ]
+    tasks = [(part, frame[list(dict.fromkeys([*needed, *part]))]) for part in parts]
+    results = with_progress(
+        run_tasks(job, tasks, n_jobs=n_jobs, releases_gil=False), list(map(len, parts)), "columns", progress
+    )
+    table = pd.DataFrame(
+        [row for rows in results for row in rows], index=pd.Index(names, name="response"), columns=_TABLE
+    )
+    table["p_adjusted"] = _adjusted(table["p_value"].to_numpy(dtype=float), adjust)
+    for verdict, p_value in (("passed", "p_value"), ("passed_adjusted", "p_adjusted")):
+        table[verdict] = (table[p_value] > alpha).astype("boolean").mask(table[p_value].isna())
+    table["n_obs"] = table["n_obs"].astype("Int64")
+    table.attrs = {"seed": job.streams.seed, "n_sim": n_sim, "alpha": alpha, "adjust": adjust}
+    tested = int(table["p_value"].notna().sum())
+    if (
+        tested / (n_sim + 1) > alpha
+        and (table["p_value"] <= 1 / (0.98 * n_sim)).any()
+        and table["passed_adjusted"].all()
+    ):
+        warnings.warn(
+            f"With {n_sim:,} replicates and {tested:,} columns, even the smallest possible p-value passes after "
+            f"adjustment. To single out one bad column, use n_sim={int(2 * tested / alpha)} or more.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Every column uses the same random streams, so its result is that of `diagnose` with the same seed."""
+
+    spec: Specification
+    response: str
+    n_sim: int
+    alpha: float
+    checks: list[Wanted]
+    time: str | None
+    streams: Streams
+
+    def rehearse(self, frame: pd.DataFrame) -> tuple[set[str], bool]:
+        """Meet the faults of the model now, and not once per column. Gives the columns that the model uses."""
+        design = build_design(self.spec, frame)
+        design = dataclasses.replace(design, y=self.streams[0].standard_normal(len(design.y)) + design.offset)
+        problem = Problem(design, reml=self.spec.method == "reml")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LmmresidWarning)
+            select(Fit._from_design(self.spec, frame, design, problem), self.checks, self.time)
+        return set(design.columns), problem.likelihood.size == 0
+
+    def __call__(self, task: tuple[Sequence[Any], pd.DataFrame]) -> list[dict[str, Any]]:
+        names, frame = task
+        designs: dict[bytes, tuple[Design, Problem, dict[Any, Any]]] = {}
+        return [self._row(name, frame, designs) for name in names]
+
+    def _row(self, name: Any, frame: pd.DataFrame, designs: dict[bytes, Any]) -> dict[str, Any]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", LmmresidWarning)
+                fit, memory = self._fit(name, frame, designs)
+                shares = fit._batch.problem.likelihood.size == 0 and fit.n_obs * self.n_sim <= _SHARED_CELLS
+                bootstrap = partial(_SharedBootstrap, memory=memory) if shares else Bootstrap
+                result = run(
+                    fit,
+                    self.n_sim,
+                    self.alpha,
+                    "exact",
+                    self.checks,
+                    self.time,
+                    self.streams,
+                    1,
+                    False,
+                    bootstrap,
+                )
+        except LmmresidError as error:
+            return {"failed_checks": [], "outliers": [], "note": "", "error": str(error)}
+        notes = [
+            *fit._troubles,
+            *([f"{result.n_failed} refits did not converge."] if result.n_failed else []),
+        ]
+        return {
+            "n_obs": fit.n_obs,
+            "p_value": result.p_value,
+            "failed_checks": [name for name, check in result.checks.items() if not check.passed],
+            "outliers": result.outliers.index.tolist(),
+            "note": " ".join(notes),
+            "error": "",
+        }
+
+    def _fit(self, name: Any, frame: pd.DataFrame, designs: dict[bytes, Any]) -> tuple[Fit, dict[Any, Any]]:
+        """Columns with the same missing values share a design, unless its variance function looks at the response."""
+        response = _with_response(self.response, quoted(str(name)))
+        spec = dataclasses.replace(self.spec, formula=response + self.spec.formula.removeprefix("0"))
+        columns = Columns(frame)
+        protected = columns.protect(response, NUMBER)
+        pattern = b"".join(gaps.tobytes() for gaps in columns.incomplete().values())
+        if pattern not in designs or spec.variance:
+            if len(designs) > 3:
+                del designs[next(key for key in designs if key)]
+            design = build_design(spec, frame)
+            designs[pattern] = design, Problem(design, reml=spec.method == "reml"), {}
+        design, problem, memory = designs[pattern]
+        columns.select(design.rows)
+        design = dataclasses.replace(
+            design, response=columns.restore(protected), y=columns.numbers(protected)
+        )
+        return Fit._from_design(spec, frame, design, problem), memory
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedBootstrap(Bootstrap):
+    """In a linear model the residuals do not depend on β and σ, so one simulation serves every column."""
+
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+    def __call__(self, task: tuple[int, int]) -> tuple[list[Floats], Floats]:
+        if task not in self.memory:
+            self.memory[task] = dataclasses.replace(self, sigma=1.0, beta=0 * self.beta).replicates(*task)
+        standard: Batch = self.memory[task]
+        own = standard.moved(self.beta, self.sigma)
+        curves = []
+        for statistic in self.statistics:
+            key = (task, getattr(statistic, "name", None))
+            if getattr(statistic, "pivotal", False) and key not in self.memory:
+                self.memory[key] = statistic(standard)
+            curves.append(self.memory[key] if key in self.memory else statistic(own))
+        return curves, np.zeros(len(standard))
+
+
+def _with_response(template: str, name: str) -> str:
+    return _DOT.sub(lambda match: match[1] or name, template)
+
+
+def _response_names(frame: pd.DataFrame, responses: Iterable[str] | None, used: set[str]) -> list[Any]:
+    if responses is None:
+        names = [name for name in frame.columns if str(name) not in used and _holds_numbers(frame[name])]
+    else:
+        names = list(dict.fromkeys([responses] if isinstance(responses, str) else responses))
+        for name in names:
+            if name not in frame.columns:
+                raise unknown_name("column", name, frame.columns)
+    if not names:
+        raise LmmresidError("There is no response to screen: the model uses every numeric column.")
+    return list(dict.fromkeys(names))
+
+
+def _holds_numbers(column: "pd.Series[Any]") -> bool:
+    """Also where text such as "<0.5" is mixed in: that column is to be reported, not passed over."""
+    if isinstance(column, pd.DataFrame) or pd.api.types.is_numeric_dtype(column):
+        return isinstance(column, pd.DataFrame) or not pd.api.types.is_bool_dtype(column)
+    if not (pd.api.types.is_object_dtype(column) or pd.api.types.is_string_dtype(column.dtype)):
+        return False
+    return bool(
+        column.dropna().astype(str).str.fullmatch(r"[<>≤≥]?\s*[-+−]?[\d.,]+([eE][-+]?\d+)?").mean() > 0.5
+    ) or bool(column.isna().all())
+
+
+def _adjusted(p_values: Floats, adjust: str) -> Floats:
+    order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
+    ranks, result = np.arange(1, len(order) + 1), np.full(len(p_values), np.nan)
+    if adjust == "holm":
+        result[order] = np.maximum.accumulate(p_values[order] * ranks[::-1])
+    else:
+        result[order] = np.minimum.accumulate((p_values[order] * len(order) / ranks)[::-1])[::-1]
+    return np.minimum(result, 1)

@@ -1,0 +1,152 @@
+"""Summaries for the terminal."""
+
+import textwrap
+from collections.abc import Iterable
+
+import pandas as pd
+
+from lmmresid.diagnostics import Check, Diagnosis, OutlierSearch
+from lmmresid.diagnostics.results import Remedy
+from lmmresid.model import Comparison, Fit
+from lmmresid.report import wording
+
+_WIDTH = 100
+_MOST_ROWS = 20
+
+
+class Text(str):
+    """A string that a notebook or the Python prompt shows as it prints."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def fit_summary(fit: Fit) -> str:
+    criteria = f"Log-likelihood {fit.loglik:.4f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    return _joined(
+        [*_model(fit), criteria],
+        ["Fixed effects", table(fit.fixed_effects.rename_axis(None), most=60)]
+        if len(fit.fixed_effects)
+        else [],
+        [
+            "Variance components",
+            table(fit.variance_components.dropna(axis=1, how="all"), most=60, index=False),
+        ],
+        _notes(fit.notes),
+    )
+
+
+def diagnosis_summary(result: Diagnosis, *, flags: bool = False) -> str:
+    """With `flags`, next steps are spelled for the command line."""
+    width = max(map(len, result.checks))
+    rows = [
+        _wrapped(
+            check.finding,
+            f"  {'pass' if check.passed else 'FAIL'}  {name:{width}}  {wording.p_text(check.p_value):12}",
+        )
+        for name, check in result.checks.items()
+    ]
+    rows += [_wrapped(reason, f"  skip  {name:{width}}  ") for name, reason in result.skipped.items()]
+    agreement = wording.confounding(result)
+    return _joined(
+        [_wrapped(wording.verdict(result)), _wrapped(wording.explanation(result))],
+        [*_model(result.fit), _wrapped(wording.simulation(result), f"{'Simulation':13}")],
+        ["Checks", *rows, *([_wrapped(agreement, "  ")] if agreement else [])],
+        _outliers(result),
+        _next_steps(result, flags),
+        _notes(result.fit.notes),
+    )
+
+
+def check_summary(check: Check) -> str:
+    return Text(
+        f"{check.name} {wording.check_status(check)} ({wording.p_text(check.p_value)}): {check.finding}"
+    )
+
+
+def comparison_summary(result: Comparison) -> str:
+    test = f"Likelihood ratio {result.statistic:.4f} on {result.df} df, chi-squared {wording.p_text(result.p_chi2)}"
+    if result.n_sim:
+        test += f"; bootstrap {wording.p_text(result.p_value)} from {result.n_sim:,} refits"
+    models = [_wrapped(model, f"{name!s:7}") for name, model in result.table["model"].items()]
+    return _joined(
+        models, [table(result.table.drop(columns="model"), digits=7)], [test], _notes(result.notes)
+    )
+
+
+def search_summary(search: OutlierSearch) -> str:
+    found = (
+        ["Flagged in turn, each without the ones before it", table(search.trail)]
+        if len(search.trail)
+        else ["No row was flagged."]
+    )
+    return _joined(found, [_wrapped(search.stopped)])
+
+
+def table(frame: pd.DataFrame, *, most: int = _MOST_ROWS, index: bool = True, digits: int = 5) -> str:
+    text = frame.head(most).to_string(
+        index=index, na_rep="", float_format=lambda value: f"{value:.{digits}g}"
+    )
+    more = [f"... and {len(frame) - most:,} more"] if len(frame) > most else []
+    return "\n".join(f"  {line}".rstrip() for line in [*text.split("\n"), *more])
+
+
+def _model(fit: Fit) -> list[str]:
+    return [_wrapped(text, f"{heading:13}") for heading, text in wording.model_lines(fit).items()]
+
+
+def _outliers(result: Diagnosis) -> list[str]:
+    if result.outliers.empty:
+        return []
+    shown = result.outliers.rename_axis([None] * result.outliers.index.nlevels)
+    shown = shown.assign(outside_qq=shown["outside_qq"].map({True: "yes", False: "no"})).dropna(
+        axis=1, how="all"
+    )
+    interval = f"{result._interval.lower:.2f} to {result._interval.upper:.2f}"
+    return [
+        f"Outliers (studentized residual outside {interval})",
+        table(shown.rename(columns={"outside_qq": "outside QQ band"}), digits=4),
+    ]
+
+
+def _next_steps(result: Diagnosis, flags: bool) -> list[str]:
+    lines: list[str] = []
+    given: dict[Remedy, str] = {}
+    for name, check in result.checks.items():
+        if check.passed:
+            continue
+        lines.append(_wrapped(f"{name}: {check._panel.meaning}", "  "))
+        remedies = check._panel.remedies
+        for remedy in (one for one in remedies if one not in given):
+            code = (remedy.flag or remedy.call) if flags else remedy.call
+            lines += [
+                _wrapped(remedy.text + (":" if code else "."), "    - "),
+                *([f"        {code}"] if code else []),
+            ]
+        if remedies and all(one in given for one in remedies):
+            lines.append(f"    - As for {given[remedies[0]]}.")
+        given = dict.fromkeys(remedies, name) | given
+    return ["What it usually means, and what to try", *lines] if lines else []
+
+
+def _notes(notes: Iterable[str]) -> list[str]:
+    lines = [_wrapped(note, "  - ") for note in notes]
+    return ["Notes", *lines] if lines else []
+
+
+def _wrapped(text: str, lead: str = "") -> str:
+    width = max(_WIDTH, len(lead) + 40)
+    return textwrap.fill(
+        text,
+        width,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def _joined(*paragraphs: list[str]) -> str:
+    return Text("\n\n".join("\n".join(lines) for lines in paragraphs if lines))

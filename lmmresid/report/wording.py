@@ -1,0 +1,91 @@
+"""The sentences that the text summary and the HTML report share."""
+
+import math
+
+from lmmresid.diagnostics import Check, Diagnosis
+from lmmresid.errors import listing
+from lmmresid.model import Fit
+
+
+def p_text(p_value: float) -> str:
+    """Two significant digits, and more where two would round across a usual level."""
+    if math.isnan(p_value):
+        return "p not defined"
+    rounded = float(f"{p_value:.2g}")
+    digits = 4 if rounded in (0.01, 0.05, 0.1) and rounded != p_value else 2
+    return f"p = {p_value:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
+
+
+def check_status(check: Check) -> str:
+    return "passes" if check.passed else "fails"
+
+
+def verdict(result: Diagnosis) -> str:
+    answer = (
+        "PASS. The residuals are acceptable" if result.passed else "FAIL. The residuals are not acceptable"
+    )
+    count = len(result.checks)
+    return f"{answer} for this model ({p_text(result.p_value)}{f' over all {count} checks' if count > 1 else ''})."
+
+
+def explanation(result: Diagnosis) -> str:
+    """What the verdict means, also where it differs from single checks."""
+    failed = [check.title for check in result.checks.values() if not check.passed]
+    level = percent(result.alpha)
+    if result.passed and not failed:
+        return "The data look like data simulated from the model. That does not prove the model, but nothing here speaks against it."
+    if result.passed:
+        return (
+            f"Taken alone, {listing(failed)} would fail. But among {len(result.checks)} checks at {level} each, a "
+            "correct model often shows that much, so take it as a hint and not as evidence."
+        )
+    if not failed:
+        return "No single check fails, but together they are closer to failing than a correct model explains."
+    return f"Data that truly follow the model fail like this at most about {level} of the time."
+
+
+def confounding(result: Diagnosis) -> str | None:
+    """Whether the fixed-effects analysis bears out the QQ plot of the conditional residuals."""
+    if not {"conditional_qq", "fixed_qq"} <= set(result.checks):
+        return None
+    conditional, fixed = result.checks["conditional_qq"].passed, result.checks["fixed_qq"].passed
+    if conditional == fixed:
+        return f"The fixed-effects analysis agrees with the conditional QQ plot, so the random effects do not {'hide a fault' if fixed else 'cause its failure'}."
+    cause = (
+        "may come from the random effects and not from the errors"
+        if fixed
+        else "in the errors may be hidden by the random effects"
+    )
+    return f"The fixed-effects analysis disagrees with the conditional QQ plot: a fault {cause}."
+
+
+def simulation(result: Diagnosis) -> str:
+    seed = "" if result.seed is None else f", seed {result.seed}"
+    return (
+        f"{result.n_sim:,} refits to simulated data ({result.n_singular:,} singular, {result.n_failed:,} failed); "
+        f"{result.band} {percent(1 - result.alpha)} bands{seed}."
+    )
+
+
+def model_lines(fit: Fit) -> dict[str, str]:
+    """The model and its data, as headings and their text."""
+    spec, design = fit._spec, fit._design
+    groups = [f"{len(group):,} levels of {name}" for name, group in design.groupings.items()]
+    lines = {
+        "Model": spec.formula,
+        "Variance": spec.variance,
+        "Correlation": spec.correlation,
+        "Weights": spec.weights,
+        "Kinship": ", ".join(spec.kinship),
+        "Data": ", ".join([f"{fit.n_obs:,} rows", *groups]) + f"; fitted by {fit.method.upper()}",
+        "Numeric": listing(design.numeric, 20)
+        + " (taken as numbers; write factor(name) for a coded category)"
+        if design.numeric
+        else "",
+        "Factors": listing((f"{factor.name} ({len(factor)} levels)" for factor in design.factors), 20),
+    }
+    return {heading: text for heading, text in lines.items() if text}
