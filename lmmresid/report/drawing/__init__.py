@@ -1,0 +1,1 @@
+"""The parts that figures are made of. Everything here imports matplotlib."""

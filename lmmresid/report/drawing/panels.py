@@ -1,0 +1,211 @@
+"""Draw a check on given axes, with one function for each kind of panel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid.diagnostics import Check
+from lmmresid.report.drawing.labels import MOST_LABELS, label_points
+from lmmresid.report.drawing.style import INSIDE, OUTSIDE, PALETTE, name_axes, shortened, text_style
+
+_MOST_VECTOR_MARKS = 1200
+_MOST_UNTHINNED = 20_000
+_MOST_LINES = 300
+_MOST_BAND_STEPS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """Where a panel's points were drawn. `point` gives the position of each mark among the panel's points."""
+
+    x: Floats
+    y: Floats
+    point: Ints
+    outside: Bools
+
+
+def draw_panel(check: Check, ax: Axes) -> Marks:
+    name_axes(ax, check._panel.x_label, check._panel.y_label)
+    return _KINDS[check._panel.kind](check, ax)
+
+
+def one_per_cell(x: Floats, y: Floats, cells: int) -> Ints:
+    """The position of the first point in each cell of a square grid. An isolated point is always kept."""
+    if not len(x):
+        return np.empty(0, dtype=np.intp)
+    across, up = (((one - one.min()) / (np.ptp(one) or 1) * (cells - 1)).round() for one in (x, y))
+    return np.sort(np.unique((across * cells + up).astype(np.intp), return_index=True)[1])
+
+
+def _qq(check: Check, ax: Axes) -> Marks:
+    panel = check._panel
+    _band(ax, panel.band_x, *_frame(ax, check))
+    _reference(ax, panel.band_x, check.expected)
+    return _tested_points(ax, check, panel.points.x)
+
+
+def _interval(check: Check, ax: Axes) -> Marks:
+    lower, upper = (float(bound) for bound in _frame(ax, check))
+    ax.axhspan(lower, upper, color=PALETTE.band, linewidth=0, zorder=1)
+    for bound in (lower, upper):
+        ax.axhline(bound, color=PALETTE.band_edge, linewidth=0.9, zorder=2)
+    ax.axhline(0, color=PALETTE.muted, linewidth=0.6, dashes=(4, 3), zorder=2)
+    return _tested_points(ax, check, check._panel.points.x)
+
+
+def _trend(check: Check, ax: Axes) -> Marks:
+    """The line is tested, so the rows stay in the background and none is marked."""
+    points, x, line = check._panel.points, check._panel.band_x, check.observed
+    lower, upper = _frame(ax, check)
+    _cloud(ax, points.x, points.y, PALETTE.faint, zorder=0.8)
+    _band(ax, x, lower, upper, opacity=0.8)
+    outside = _beyond(check, line) > 0
+    ax.plot(x, line, color=PALETTE.inside, linewidth=1.5, marker="o" if len(x) == 1 else "None", zorder=3)
+    ax.plot(x[outside], line[outside], **OUTSIDE)
+    return Marks(points.x, points.y, np.arange(len(points.x)), np.zeros(len(points.x), dtype=bool))
+
+
+def _levels(check: Check, ax: Axes) -> Marks:
+    points, count = check._panel.points, len(check.observed)
+    lower, upper = _frame(ax, check)
+    on_axis = _level_ticks(ax, points.labels)
+    order = np.arange(count)
+    if not on_axis:
+        # In order of size the band is a funnel, where it would be a comb.
+        order = np.argsort(np.round(lower - upper, 6), kind="stable")
+        ax.set_xticks([])
+        name = f"{shortened(check._panel.x_label, 26)} ({count:,} levels)"
+        name_axes(ax, name, check._panel.y_label)
+    edges = np.unique(np.linspace(0, count, _MOST_BAND_STEPS).round().astype(int))
+    steps = order[edges[:-1]]
+    _band(ax, np.repeat(edges, 2)[1:-1] - 0.5, np.repeat(lower[steps], 2), np.repeat(upper[steps], 2))
+    margin = 0.5 if on_axis else 0.5 + 0.02 * count
+    ax.set_xlim(-margin, count - 1 + margin)
+    _reference(ax, np.array([-0.5, count - 0.5]), check.expected[[0, -1]])
+    x = np.argsort(order).astype(float)
+    marks = _tested_points(ax, check, x)
+    if not on_axis and count <= MOST_LABELS:
+        inside = np.flatnonzero(~points.outside)
+        label_points(ax, x[inside], points.y[inside], [points.labels[i] for i in inside], color=PALETTE.ink)
+    return marks
+
+
+def _curve(check: Check, ax: Axes) -> Marks:
+    x = check._panel.band_x
+    _band(ax, x, *_frame(ax, check))
+    _reference(ax, x, check.expected)
+    ax.plot(x, check.observed, color=PALETTE.inside, linewidth=0.8, zorder=2.5)
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    return _tested_points(ax, check, x)
+
+
+def _lines(check: Check, ax: Axes) -> Marks:
+    points, x = check._panel.points, check._panel.band_x
+    _band(ax, x, *_frame(ax, check))
+    beyond = _beyond(check, points.y)
+    order = np.argsort(-beyond.max(axis=1), kind="stable")
+    outside, inside = order[points.outside[order]], order[~points.outside[order]]
+    if len(inside) > _MOST_LINES:  # the outermost, and an even sample of the rest
+        half = _MOST_LINES // 2
+        inside = np.concatenate([inside[:half], inside[half :: len(inside) // half]])
+    calm = {"colors": PALETTE.inside, "linewidths": 0.7, "alpha": 0.6 if len(inside) < 60 else 0.2}
+    alarmed = {"colors": PALETTE.outside, "linewidths": 1.2, "linestyles": "dashed"}
+    for chosen, style in ((inside, calm), (outside, alarmed)):
+        lines = LineCollection([np.column_stack([x, line]) for line in points.y[chosen]], zorder=3)
+        lines.set(rasterized=len(chosen) > _MOST_LINES // 3, **style)
+        ax.add_collection(lines, autolim=False)
+    worst = beyond[outside].argmax(axis=1)
+    ax.plot(x[worst], points.y[outside, worst], rasterized=len(outside) > _MOST_VECTOR_MARKS, **OUTSIDE)
+    label_points(ax, x[worst], points.y[outside, worst], (points.labels[index] for index in outside))
+    drawn = np.concatenate([outside, inside])
+    point = np.repeat(drawn, len(x))
+    return Marks(np.tile(x, len(drawn)), points.y[drawn].ravel(), point, points.outside[point])
+
+
+_KINDS: dict[str, Callable[[Check, Axes], Marks]] = {
+    "qq": _qq,
+    "interval": _interval,
+    "trend": _trend,
+    "levels": _levels,
+    "curve": _curve,
+    "lines": _lines,
+}
+
+
+def _frame(ax: Axes, check: Check) -> tuple[Floats, Floats]:
+    """Set the limits to hold all that is finite, and give the bounds, infinite ones moved out of sight."""
+    panel = check._panel
+    ax.set_xlim(_padded([panel.points.x, panel.band_x], 0.05))
+    low, high = _padded([panel.points.y, check.observed, check.lower, check.upper], 0.08)
+    ax.set_ylim(low, high)
+    far = low - 10 * (high - low), high + 10 * (high - low)
+    return np.clip(check.lower, *far), np.clip(check.upper, *far)
+
+
+def _padded(parts: list[Floats | float], share: float) -> tuple[float, float]:
+    values = np.concatenate([np.ravel(part) for part in parts])
+    values = values[np.isfinite(values)]
+    low, high = float(values.min()), float(values.max())
+    spread = high - low > 1e-12 * max(abs(low), abs(high))
+    margin = share * (high - low) if spread else 0.1 * abs(high) or 1
+    return low - margin, high + margin
+
+
+def _band(ax: Axes, x: Floats, lower: Floats, upper: Floats, opacity: float = 1) -> None:
+    if np.ptp(x) == 0:  # a band at a single place needs some width to be seen
+        x = x[0] + 0.08 * np.ptp(ax.get_xlim()) * np.array([-1, 1])
+        lower, upper = lower[[0, -1]], upper[[0, -1]]
+    dense = len(x) > 2 * _MOST_VECTOR_MARKS
+    ax.fill_between(x, lower, upper, color=PALETTE.band, alpha=opacity, lw=0, zorder=1, rasterized=dense)
+    for bound in (lower, upper):
+        ax.plot(x, bound, color=PALETTE.band_edge, linewidth=0.7, zorder=2)
+
+
+def _reference(ax: Axes, x: Floats, y: Floats) -> None:
+    ax.plot(x, y, color=PALETTE.muted, linewidth=0.6, dashes=(4, 3), zorder=2)
+
+
+def _beyond(check: Check, y: Floats) -> Floats:
+    return np.asarray(np.maximum(check.lower - y, y - check.upper))
+
+
+def _tested_points(ax: Axes, check: Check, x: Floats) -> Marks:
+    points = check._panel.points
+    y, outside = points.y, np.flatnonzero(points.outside)
+    _cloud(ax, x[~points.outside], y[~points.outside], PALETTE.inside, zorder=3)
+    # White edges would wash out a run of marks.
+    crowded = {"ms": 3.4, "mew": 0} if len(outside) > 40 else {}
+    ax.plot(x[outside], y[outside], rasterized=len(outside) > _MOST_VECTOR_MARKS, **OUTSIDE | crowded)
+    worst_first = outside[np.argsort(-_beyond(check, y)[outside], kind="stable")]
+    named = worst_first[: MOST_LABELS if len(outside) <= MOST_LABELS else 5]
+    label_points(ax, x[named], y[named], [points.labels[index] for index in named])
+    return Marks(x, y, np.arange(len(x)), points.outside)
+
+
+def _cloud(ax: Axes, x: Floats, y: Floats, color: str, zorder: float) -> None:
+    size = float(np.interp(np.log10(len(x) + 1), [1.3, 2, 3, 4.3], [4, 3.1, 2.3, 1.5]))
+    style = {"c": color, "ms": size, "alpha": 0.85 if len(x) < 2000 else 0.5, "zorder": zorder}
+    if len(x) > _MOST_UNTHINNED:  # the cells are smaller than a mark, so only marks on top of others go
+        kept = one_per_cell(x, y, 350)
+        x, y = x[kept], y[kept]
+    ax.plot(x, y, rasterized=len(x) > _MOST_VECTOR_MARKS, **INSIDE | style)
+
+
+def _level_ticks(ax: Axes, levels: list[object]) -> bool:
+    """Name the levels along the axis, if they fit there."""
+    room = ax.bbox.width * 72 / ax.figure.dpi / len(levels)  # points for each
+    if room < 6.5:
+        return False
+    names = [shortened(level, 40) for level in levels]
+    longest = max(map(len, names))
+    level = 5 * longest + 3 <= room
+    if not level and longest > 6:
+        return False
+    style = text_style("".join(names), 8 if level else min(7.5, 0.88 * room))
+    ax.set_xticks(range(len(names)), names, rotation=0 if level else 90, **style)
+    return True

@@ -1,0 +1,117 @@
+"""Colours, marks and text. They are set on each artist, so that matplotlib's settings stay the user's."""
+
+import functools
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+_FONT = "DejaVu Sans"  # comes with matplotlib, so a figure looks the same on every machine
+
+
+@dataclass(frozen=True)
+class Palette:
+    """Blue against vermilion, after Okabe and Ito, which every common colour blindness tells apart."""
+
+    ink: str = "#1f2933"
+    muted: str = "#5f6b76"
+    faint: str = "#a9b1b9"
+    band: str = "#d6e7f4"
+    band_edge: str = "#7fb0d6"
+    inside: str = "#0b5c94"
+    outside: str = "#d55e00"
+    outside_text: str = "#a84300"
+
+
+PALETTE = Palette()
+
+# Keywords for `Axes.plot`. The shapes differ too, for print in grey.
+INSIDE: dict[str, Any] = {"ls": "none", "marker": "o", "ms": 3.2, "mew": 0, "c": PALETTE.inside, "zorder": 3}
+OUTSIDE: dict[str, Any] = {
+    "ls": "none",
+    "marker": "D",
+    "ms": 4.6,
+    "mew": 0.4,
+    "mec": "white",
+    "c": PALETTE.outside,
+    "zorder": 4,
+}
+
+
+def style_axes(ax: Axes) -> None:
+    for side, spine in ax.spines.items():
+        spine.set(visible=side in ("left", "bottom"), color=PALETTE.muted, linewidth=0.7)
+    ax.tick_params(labelsize=8, length=3, width=0.7, pad=2, color=PALETTE.muted, labelcolor=PALETTE.ink)
+    for axis in (ax.xaxis, ax.yaxis):
+        formatter = ScalarFormatter(useMathText=False)
+        formatter.set_powerlimits((-3, 5))
+        axis.set_major_formatter(formatter)
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.get_offset_text().set(fontsize=7, color=PALETTE.ink)
+    ax.yaxis.set_offset_position("right")  # the title is on the left
+
+
+def name_axes(ax: Axes, x_label: str, y_label: str) -> None:
+    for setter, label, most in ((ax.set_xlabel, x_label, 44), (ax.set_ylabel, y_label, 36)):
+        text = shortened(label, most)
+        setter(text, labelpad=3, **text_style(text, 9))
+
+
+def title_axes(ax: Axes, title: str, *, alarm: bool = False) -> None:
+    """A title of up to two lines, on the left. With `alarm` it stands out."""
+    text = "\n".join(shortened(line, 42) for line in title.split("\n"))
+    longest = max(map(len, text.split("\n")))
+    style = text_style(text, min(9.5, 315 / max(longest, 1)), PALETTE.outside_text if alarm else PALETTE.ink)
+    # A given y spares matplotlib a measurement of all ticks at every draw.
+    ax.set_title(
+        text, loc="center", x=0, y=1, ha="left", pad=6, weight="bold" if alarm else "normal", **style
+    )
+
+
+def text_style(text: str, size: float, color: str = PALETTE.ink) -> dict[str, Any]:
+    """Keywords that draw `text` as it is: never as mathematics, and in fonts that have its characters."""
+    fallbacks = {_family_with(character) for character in set(text) if not character.isascii()}
+    families = sorted(fallbacks - {_FONT, None}, key=lambda name: (_is_placeholder(str(name)), name))
+    return {
+        "fontsize": size,
+        "color": color,
+        "fontfamily": [_FONT, *families, "sans-serif"],
+        "parse_math": False,
+        "usetex": False,
+    }
+
+
+def shortened(label: object, most: int) -> str:
+    """One drawable line. A long one loses its middle, since labels tend to differ at their ends."""
+    text = str(label)
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[len(text) - (most - 1) // 2 :]}"
+    return "".join(map(_drawable, text))
+
+
+def _drawable(character: str) -> str:
+    if unicodedata.category(character) in ("Cc", "Cs", "Cn", "Zl", "Zp"):
+        return " "
+    return character if character.isascii() or _family_with(character) else "\N{REPLACEMENT CHARACTER}"
+
+
+@functools.cache
+def _family_with(character: str) -> str | None:
+    """An installed font that has the character. Naming it keeps matplotlib from warning at every draw."""
+    upright = [font for font in font_manager.fontManager.ttflist if font.style == "normal"]
+    regular = [font for font in upright if font.weight in (400, "normal")]
+    for font in sorted(regular, key=lambda one: (one.name != _FONT, _is_placeholder(one.name), one.name)):
+        try:
+            if font_manager.get_font(font.fname).get_char_index(ord(character)):
+                return font.name
+        except (OSError, RuntimeError):  # removed since matplotlib listed it, or not scalable
+            continue
+    return None
+
+
+def _is_placeholder(family: str) -> bool:
+    """The Last Resort fonts have a box for every character."""
+    return "lastresort" in family.replace(" ", "").lower()
