@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from lmmresid.io.catalogue import dataset_names, load_dataset
     from lmmresid.io.columns import as_labels, as_numbers, as_predictor
     from lmmresid.io.frames import as_frame
+    from lmmresid.io.matrix import read_labelled_matrix
+    from lmmresid.io.table import read_table
 
 __all__ = [
     "as_frame",
@@ -18,6 +20,8 @@ __all__ = [
     "as_predictor",
     "dataset_names",
     "load_dataset",
+    "read_labelled_matrix",
+    "read_table",
 ]
 
 _MODULES = {
@@ -27,6 +31,8 @@ _MODULES = {
     "as_predictor": "columns",
     "dataset_names": "catalogue",
     "load_dataset": "catalogue",
+    "read_labelled_matrix": "matrix",
+    "read_table": "table",
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept any name

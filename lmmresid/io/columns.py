@@ -70,7 +70,7 @@ def as_labels(data: pd.DataFrame, name: Hashable) -> pd.Series:
         factor = column.cat.remove_unused_categories()
         levels = _whole_as_int(factor.cat.categories)
         _warn_of_lookalikes(name, levels)
-        return factor.cat.rename_categories(levels)
+        return pd.Series(pd.Categorical(factor).rename_categories(levels), index=data.index, name=name)
     if column.dtype.kind in "biufmM":
         codes, levels = pd.factorize(column, sort=True)
         return _categorical(data, name, codes, _whole_as_int(levels))
@@ -96,7 +96,7 @@ def _typed_numbers(column: pd.Series) -> NDArray[np.float64] | None:
     if column.dtype.kind == "M":
         column = column - column.min() if column.notna().any() else pd.Series(np.nan, index=column.index)
     if column.dtype.kind == "m":
-        column = column / _DAY
+        return np.asarray(pd.TimedeltaIndex(column) / _DAY, dtype=float)
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True) if column.dtype.kind in "biuf" else None
 
 
@@ -228,7 +228,8 @@ def _whole_as_int(levels: pd.Index) -> pd.Index:
     values = np.array(levels.tolist())
     if values.dtype.kind == "f" and np.all((values == np.round(values)) & (np.abs(values) <= 2**53)):
         values = values.astype(np.int64)
-    return pd.Index(values)
+    plain: pd.Index = pd.Index(values)
+    return plain
 
 
 def _warn_of_lookalikes(name: Hashable, levels: pd.Index) -> None:

@@ -25,7 +25,7 @@ def as_frame(data: object) -> pd.DataFrame:
             raise LmmresidError(f"A dict of data must hold columns of one length: {error}.") from None
     hint = " Read a file with read_table first." if isinstance(data, str | PathLike) else ""
     raise LmmresidError(
-        f"The data must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}.{hint}"
+        f"The data must be a pandas or polars frame or a dict of columns, not {type(data).__name__}.{hint}"
     )
 
 

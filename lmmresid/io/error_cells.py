@@ -1,0 +1,94 @@
+"""Cells such as #DIV/0!, and formulas that were never calculated.
+
+calamine gives both as empty cells, which would pass for missing values. So they are looked up here.
+"""
+
+import io
+import re
+from xml.etree import ElementTree
+from zipfile import ZipFile
+
+from lmmresid.io import limits
+
+Cells = dict[tuple[int, int], str]  # (row, column), counted from 0
+
+UNCALCULATED = "#UNCALCULATED FORMULA"
+_ADDRESS = rb"([A-Z]{1,3})(\d+)"
+_ERROR = re.compile(rb' t="e"')
+_BARE_FORMULA = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v ?/>|<v></v>)?\s*</c>")
+
+
+def workbook_kind(content: bytes) -> str:
+    if not content.startswith(b"PK"):
+        return "xls"
+    with ZipFile(io.BytesIO(content)) as archive:
+        limits.require_size(max(entry.file_size for entry in archive.infolist()), unpacked=True)
+        names = archive.namelist()
+    return "ods" if "content.xml" in names else "xlsb" if "xl/workbook.bin" in names else "xlsx"
+
+
+def error_cells(content: bytes, sheet: str) -> Cells:
+    kind = workbook_kind(content)
+    if kind == "xlsx":
+        return _in_xlsx(content, sheet)
+    return _in_xls(content, sheet) if kind == "xls" else {}  # ods keeps an error's text
+
+
+def _in_xls(content: bytes, name: str) -> Cells:
+    import xlrd
+
+    sheet = xlrd.open_workbook(file_contents=content, on_demand=True, logfile=io.StringIO()).sheet_by_name(
+        name
+    )
+    return {
+        (row, column): xlrd.error_text_from_code.get(sheet.cell_value(row, column), "#ERROR")
+        for row in range(sheet.nrows)
+        for column, kind in enumerate(sheet.row_types(row))
+        if kind == xlrd.XL_CELL_ERROR
+    }
+
+
+def _in_xlsx(content: bytes, name: str) -> Cells:
+    xml = _sheet_xml(content, name)
+    _require_small_range(xml)
+    cells = {}
+    for pattern in (_BARE_FORMULA, _ERROR):
+        for match in pattern.finditer(xml):
+            cell = xml[xml.rfind(b"<c ", 0, match.start() + 1) : xml.find(b"</c>", match.start())]
+            address = re.search(rb' r="' + _ADDRESS, cell)
+            # A formula whose result is the empty text has been calculated.
+            if address and (pattern is _ERROR or b't="str"' not in cell):
+                value = re.search(rb"<v>([^<]+)", cell)
+                position = int(address[2]) - 1, _column_number(address[1]) - 1
+                cells[position] = value[1].decode() if value else UNCALCULATED
+    return cells
+
+
+def _sheet_xml(content: bytes, name: str) -> bytes:
+    with ZipFile(io.BytesIO(content)) as archive:
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        attributes = next(sheet.attrib for sheet in sheets if sheet.get("name") == name)
+        link = next(value for key, value in attributes.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
+        xml = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    if prefix := re.search(rb"<(\w+:)worksheet", xml[:1000]):
+        xml = xml.replace(b"<" + prefix[1], b"<").replace(b"</" + prefix[1], b"</")
+    return xml
+
+
+def _require_small_range(xml: bytes) -> None:
+    """calamine allocates the whole rectangle, so one stray cell far away would exhaust the memory."""
+    declared = re.search(rb'<dimension ref="[A-Z]+\d+:' + _ADDRESS, xml[:5000])
+    if declared and int(declared[2]) * _column_number(declared[1]) <= limits.MAX_CELLS:
+        return
+    # The declared range also counts cells that are only formatted.
+    last_row, columns = 0, {b"A"}
+    for cell in re.finditer(rb'<c r="' + _ADDRESS + rb'"[^<>/]*><[vif]', xml):
+        last_row = max(last_row, int(cell[2]))
+        columns.add(cell[1])
+    limits.require_cells(last_row, max(map(_column_number, columns)))
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))

@@ -1,0 +1,134 @@
+"""From a grid to named columns of equal length. No cell moves to another column or vanishes unmentioned."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lmmresid.errors import LmmresidError, listing
+from lmmresid.io import limits
+from lmmresid.io.conventions import option
+from lmmresid.io.grid import Grid, filled
+from lmmresid.io.header import find_header, is_value
+from lmmresid.io.notes import Notes, count
+
+ROW_NAMES = "rownames"
+_SUMMARY = re.compile(
+    r"(grand )?totals?|sum|summe|gesamt|mean|average|mittelwert|moyenne|sd|stdev", re.IGNORECASE
+)
+
+
+@dataclass
+class Columns:
+    names: list[str]
+    cells: list[NDArray[np.object_]]
+    rows: list[int]
+
+
+def arrange(grid: Grid, header_row: int | None, notes: Notes) -> Columns:
+    at = find_header(grid, header_row)
+    header, first = grid.rows[at], grid.numbers[at]
+    if first > 1:
+        notes.add(f"header in row {first}")
+    rows, numbers = _without_notes(header, grid.rows[at + 1 :], grid.numbers[at + 1 :], notes)
+    if not rows:
+        raise LmmresidError(f"The file has no data below the header in row {first}.")
+    if grid.sep is not None:
+        if _has_row_names(header, rows, grid.sep, quoted=numbers[0] in grid.starts_quoted):
+            header = ["", *header]
+            notes.add(f"row names in the column {ROW_NAMES!r}")
+        _check_widths(header, rows, numbers, grid.sep, notes)
+    _caution_of_summary(rows, numbers, notes)
+
+    width = max(len(header), *set(map(len, rows)))
+    limits.require_cells(len(rows), width)
+    table = np.empty((len(rows), width), dtype=object)
+    table[:] = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows]
+    names = [header_text(cell) for cell in header] + [""] * (width - len(header))
+    used = [column for column in range(width) if names[column] or (table[:, column] != "").any()]
+    names = [names[column] or (ROW_NAMES if column == used[0] else f"column{column + 1}") for column in used]
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
+        notes.add(f"duplicated column names: {listing(repeated, 4)}")
+    return Columns(names, [table[:, column] for column in used], numbers)
+
+
+def header_text(cell: Any) -> str:
+    if isinstance(cell, datetime):
+        return str(cell).removesuffix(" 00:00:00")
+    return " ".join(str(cell).split())
+
+
+def _without_notes(
+    header: list[Any], rows: list[list[Any]], numbers: list[int], notes: Notes
+) -> tuple[list[list[Any]], list[int]]:
+    """Without repeats of the header, comment lines, and lone remarks below the table."""
+    skipped = {at for at, row in enumerate(rows) if row == header}
+    if filled(header) > 1:
+        skipped |= {at for at, row in enumerate(rows) if len(row) == 1 and str(row[0]).startswith("#")}
+        end = len(rows)
+        while end > 1 and filled(rows[end - 1]) == 1 and not any(map(is_value, rows[end - 1])):
+            end -= 1
+        # A lone label right below the data is a row with gaps; a remark stands apart, or is a sentence.
+        for at in range(end, len(rows)):
+            if numbers[at] > numbers[at - 1] + 1 or "".join(rows[at]).count(" ") > 1:
+                skipped.update(range(at, len(rows)))
+                break
+    if not skipped:
+        return rows, numbers
+    notes.add(
+        f"skipped as notes or repeated headers: row {listing((numbers[at] for at in sorted(skipped)), 4)}"
+    )
+    kept = [at for at in range(len(rows)) if at not in skipped]
+    return [rows[at] for at in kept], [numbers[at] for at in kept]
+
+
+def _has_row_names(header: list[Any], rows: list[list[Any]], sep: str, *, quoted: bool) -> bool:
+    """R's write.table leaves the column of row names out of the header."""
+    if any(len(row) != len(header) + 1 for row in rows) or len({row[0] for row in rows}) < len(rows):
+        return False
+    # Unquoted, the extra cell may as well come from a separator at the end, or from a decimal comma.
+    if not any(row[-1] for row in rows):
+        return False
+    return sep != "," or (quoted and not all(row[-1].isdecimal() and is_value(row[-2]) for row in rows))
+
+
+def _check_widths(
+    header: list[Any], rows: list[list[Any]], numbers: list[int], sep: str, notes: Notes
+) -> None:
+    named = max(at for at, cell in enumerate(header, 1) if cell)
+    widths = set(map(len, rows))
+    if widths == {len(header)}:
+        return
+    short = []
+    for number, row in zip(numbers, rows, strict=True):
+        if any(row[named if len(row) > len(header) else len(row) :]) or (sep == " " and len(row) < named):
+            if sep == " ":
+                cause = "Write NA for a missing value, and put values with spaces in quotes"
+            else:
+                cause = f"Put values that hold {sep!r} in quotes"
+                cause += " (decimal commas too)" if sep == "," else ""
+            raise LmmresidError(
+                f"Row {number} has {count(len(row), 'cell')}, but the header has {named}: "
+                f"{listing(map(repr, row))}. {cause}; or name the separator or the header, as in "
+                f"{option('sep', ';')} and {option('header_row', 2)}."
+            )
+        if len(row) < named:
+            short.append(number)
+    if short:
+        notes.caution(
+            f"Row {listing(short, 5)} has fewer cells than the header, and its last columns are taken as "
+            "missing. Check that no cell was left out in the middle, and that the file is complete."
+        )
+
+
+def _caution_of_summary(rows: list[list[Any]], numbers: list[int], notes: Notes) -> None:
+    for number, row in zip(numbers[-3:], rows[-3:], strict=True):
+        label = str(next(cell for cell in row if cell != ""))
+        if _SUMMARY.fullmatch(label.rstrip(":")) and sum(label in other for other in rows) == 1:
+            notes.caution(
+                f"Row {number} ({label!r}) looks like a summary, but is read as data. If so, delete it."
+            )
