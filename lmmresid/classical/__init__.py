@@ -1,0 +1,63 @@
+"""The classical tests, envelopes and transformations for a linear model, and for a mixed one where they hold.
+
+Each takes a fit first. A test gives its textbook p-value only where that holds for the model; otherwise, or
+with `simulate=True`, it refits `n_sim` responses drawn from the fit. `run_tests` makes all of them at once.
+"""
+
+from lmmresid.classical.anscombe import anscombe_heteroscedasticity, anscombe_kurtosis, anscombe_skewness
+from lmmresid.classical.battery import run_tests
+from lmmresid.classical.boxcox import box_cox
+from lmmresid.classical.curvature import quadratic_test, tukey_additivity
+from lmmresid.classical.normality import (
+    anderson_darling,
+    cramer_von_mises,
+    lilliefors,
+    normal_correlation,
+    shapiro_francia,
+    shapiro_wilk,
+)
+from lmmresid.classical.residuals import studentized_residuals
+from lmmresid.classical.results import TestResult
+from lmmresid.classical.serial import durbin_watson, runs_test
+from lmmresid.classical.spread import (
+    ansari_bradley,
+    bartlett,
+    brown_forsythe,
+    cochran,
+    fligner_killeen,
+    hartley,
+    levene,
+    variance_ratio,
+)
+from lmmresid.classical.trend import absolute_residual_trend, breusch_pagan, squared_residual_trend
+
+__all__ = [
+    "TestResult",
+    "absolute_residual_trend",
+    "anderson_darling",
+    "ansari_bradley",
+    "anscombe_heteroscedasticity",
+    "anscombe_kurtosis",
+    "anscombe_skewness",
+    "bartlett",
+    "box_cox",
+    "breusch_pagan",
+    "brown_forsythe",
+    "cochran",
+    "cramer_von_mises",
+    "durbin_watson",
+    "fligner_killeen",
+    "hartley",
+    "levene",
+    "lilliefors",
+    "normal_correlation",
+    "quadratic_test",
+    "run_tests",
+    "runs_test",
+    "shapiro_francia",
+    "shapiro_wilk",
+    "squared_residual_trend",
+    "studentized_residuals",
+    "tukey_additivity",
+    "variance_ratio",
+]

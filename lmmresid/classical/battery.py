@@ -1,0 +1,120 @@
+"""Every test that suits a fit, from one simulation, as a table."""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid.classical import curvature, normality, serial, spread, trend
+from lmmresid.classical.anscombe import Moments
+from lmmresid.classical.boxcox import box_cox
+from lmmresid.classical.groups import find_groups, model_factors
+from lmmresid.classical.models import is_linear, require_count
+from lmmresid.classical.procedure import FEWEST_REPLICATES, N_SIM, Procedure, run_together
+from lmmresid.classical.results import TestResult
+from lmmresid.errors import LmmresidError
+from lmmresid.model import Fit, as_fit
+
+_MOST_PREDICTORS = 10  # that get a row of their own
+_MOST_RESIDUALS = 50_000_000  # simulated in all, unless that leaves fewer replicates than
+_FEWEST_WHEN_CUT = 499
+_FOR_TWO_GROUPS = ("variance_ratio", "ansari_bradley")
+
+_Plan = Iterator[tuple[str, Callable[[], Procedure]]]
+
+
+def run_tests(
+    fit: Any, *, simulate: bool = False, n_sim: int = N_SIM, rng: Any = None, n_jobs: int | None = None
+) -> pd.DataFrame:
+    """One row per test, named after its function, with the columns statistic, df, p_value, method and note.
+
+    A test that these data do not allow has no p-value, and its note says why. The p-values are not adjusted
+    for their number: `lmmresid.diagnose` gives one verdict. Above 5,000 rows fewer than 10,000 replicates
+    are drawn, whatever `n_sim` asks for; `method` has the count.
+    """
+    fit = as_fit(fit)
+    require_count("n_sim", n_sim, FEWEST_REPLICATES)
+    if fit.n_obs * N_SIM > _MOST_RESIDUALS:
+        n_sim = min(n_sim, max(_FEWEST_WHEN_CUT, _MOST_RESIDUALS // fit.n_obs))
+    outcomes: dict[str, TestResult | str] = {}
+    procedures = {}
+    for name, prepare in (*_shape(fit), *_variance(fit), *_mean(fit), *_independence(fit)):
+        try:
+            procedures[name], outcomes[name] = prepare(), ""
+        except LmmresidError as reason:
+            outcomes[name] = str(reason)
+    results = run_together(fit, list(procedures.values()), simulate, n_sim, rng, n_jobs)
+    outcomes.update(zip(procedures, results, strict=True))
+    if (fit._design.y > 0).all():
+        outcomes["box_cox"] = _box_cox(fit)
+    table = pd.DataFrame(
+        [_row(outcome) for outcome in outcomes.values()],
+        index=pd.Index(list(outcomes), name="test"),
+        columns=["statistic", "df", "p_value", "method", "note"],
+        dtype=object,
+    )
+    return table.astype({"statistic": float, "p_value": float})
+
+
+def _shape(fit: Fit) -> _Plan:
+    for test in normality.TESTS:
+        kind = "semi" if test == "normal_correlation" else "internal"
+        yield test, partial(normality.procedure, fit, test, kind)
+    if is_linear(fit._batch.problem):
+        moments = cache(partial(Moments, fit))
+        yield "anscombe_skewness", lambda: moments().skewness()
+        yield "anscombe_kurtosis", lambda: moments().kurtosis()
+
+
+def _variance(fit: Fit) -> _Plan:
+    yield "absolute_residual_trend", partial(trend.slope_procedure, fit, None, squared=False)
+    yield "squared_residual_trend", partial(trend.slope_procedure, fit, None, squared=True)
+    yield "breusch_pagan", partial(trend.breusch_pagan_procedure, fit, None, False)
+    yield "breusch_pagan[koenker]", partial(trend.breusch_pagan_procedure, fit, None, True)
+    if is_linear(fit._batch.problem):
+        yield "anscombe_heteroscedasticity", lambda: Moments(fit).heteroscedasticity()
+
+    def brown_forsythe(by: str | None) -> Procedure:
+        return spread.Comparison(fit, find_groups(fit, by, None)).brown_forsythe()
+
+    try:
+        groups = find_groups(fit, None, None)
+        comparison, tested = spread.Comparison(fit, groups), groups.factor.name
+    except LmmresidError:
+        tested = None
+        yield "brown_forsythe", partial(brown_forsythe, None)  # one row gives the reason for all
+    else:
+        for test, prepare in spread.TESTS.items():
+            if groups.count == 2 or test not in _FOR_TWO_GROUPS:
+                yield test, partial(prepare, comparison)
+    for name in [name for name in model_factors(fit) if name != tested][:_MOST_PREDICTORS]:
+        yield f"brown_forsythe[{name}]", partial(brown_forsythe, name)
+
+
+def _mean(fit: Fit) -> _Plan:
+    yield "tukey_additivity", partial(curvature.tukey_procedure, fit)
+    for name in fit._design.numeric[:_MOST_PREDICTORS]:
+        yield f"quadratic_test[{name}]", partial(curvature.quadratic_procedure, fit, name)
+
+
+def _independence(fit: Fit) -> _Plan:
+    pairs = cache(partial(serial.find_neighbours, fit, None, None))
+    yield "durbin_watson", lambda: serial.durbin_watson_procedure(fit, pairs(), "two-sided")
+    yield "runs_test", lambda: serial.runs_procedure(fit, pairs(), "two-sided")
+
+
+def _box_cox(fit: Fit) -> TestResult | str:
+    try:
+        found = box_cox(fit)
+    except LmmresidError as reason:
+        return str(reason)
+    note = f"best power of {found.response}, tested against 1; {found._advice()}"
+    return TestResult("Box-Cox", "power", found.power, found.p_value, 1, "likelihood ratio", note)
+
+
+def _row(outcome: TestResult | str) -> tuple[Any, ...]:
+    if isinstance(outcome, str):
+        return np.nan, None, np.nan, "not made", outcome
+    return outcome.statistic, outcome.df, outcome.p_value, outcome.method, outcome.note

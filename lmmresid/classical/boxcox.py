@@ -1,0 +1,194 @@
+"""The Box-Cox transformation of the response, by profile likelihood."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from lmmresid._arrays import Floats
+from lmmresid._parallel import one_blas_thread
+from lmmresid.classical.models import (
+    has_few_coefficients,
+    has_intercept,
+    is_linear,
+    require_df,
+    require_share,
+    row_labels,
+)
+from lmmresid.errors import LmmresidError, listing, unknown_name
+from lmmresid.model import Fit, as_fit
+from lmmresid.reml import Problem
+from lmmresid.reml.estimate import fit_afresh
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CONVENIENT = (-3, -2, -1, -1 / 2, 0, 1 / 3, 1 / 2, 1, 2, 3)
+_WIDEST = 10
+_CELLS_PER_PASS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class BoxCox:
+    """The best `power`, its `interval`, and the nearest `convenient_power`; 0 stands for the logarithm.
+
+    `p_value` is that of the likelihood ratio against no transformation. `profile` has the log-likelihood by
+    power and, for a linear model, the residual sum of squares on the scale of the geometric mean.
+    """
+
+    response: str
+    power: float
+    interval: tuple[float, float]
+    convenient_power: float
+    p_value: float
+    loglik: float
+    profile: pd.DataFrame
+    alpha: float
+    method: str
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from lmmresid.report.classical_figures import box_cox_figure
+
+        return box_cox_figure(self, ax)
+
+    def _advice(self) -> str:
+        lower, upper = self.interval
+        nearest = f"{Fraction(self.convenient_power).limit_denominator(3)}".replace("0", "0 (log)")
+        outside = "" if lower <= self.convenient_power <= upper else ", which is outside it"
+        interval = f"{100 * (1 - self.alpha):g}% interval {lower:.3g} to {upper:.3g}"
+        return f"{interval}; nearest convenient power {nearest}{outside}"
+
+    def __repr__(self) -> str:
+        return (
+            f"Box-Cox power for {self.response}: {self.power:.4g} ({self.method.upper()})\n"
+            f"  {self._advice()}\n  against no transformation, p = {self.p_value:.4g}"
+        )
+
+
+def box_cox(
+    fit: Any, *, powers: ArrayLike | None = None, alpha: float = 0.05, method: str | None = None
+) -> BoxCox:
+    """Find the power of the response, as the formula writes it, that suits the model best.
+
+    Every covariance parameter is estimated anew at each power. `powers` chooses the rows of the profile and
+    has no effect on the estimate. `method` is "ml" or "reml". The default is "ml", as in textbooks, unless
+    the fixed effects are so many that its interval would be too short.
+    """
+    fit = as_fit(fit)
+    require_share("alpha", alpha)
+    if method is None:
+        method = "ml" if has_few_coefficients(fit._batch.problem) else "reml"
+    if method not in ("ml", "reml"):
+        raise unknown_name("method", method, ["ml", "reml"])
+    wanted = None if powers is None else _checked(powers)
+    profile, drop = _Profile(fit, method), float(special.chdtri(1, alpha)) / 2
+    with one_blas_thread():
+        table = profile.around_maximum(drop)
+        grid, loglik = table.index.to_numpy(), table["loglik"].to_numpy()
+        best = int(np.argmax(loglik))
+        if best in (0, len(grid) - 1):
+            raise LmmresidError(
+                f"The likelihood still rises at the power {grid[best]:g}, so no power is best. A response "
+                "that varies little, relative to its size, is hardly changed by any."
+            )
+        found = optimize.minimize_scalar(
+            lambda power: -profile.at(power),
+            bounds=grid[[best - 1, best + 1]],
+            method="bounded",
+            options={"xatol": 1e-6},
+        )
+        power, top = float(found.x), -float(found.fun)
+        inside = np.append(grid[loglik >= top - drop], power)
+        lower, upper = (
+            profile.crossing(top - drop, inside.min(), grid[grid < inside.min()].max(initial=-np.inf)),
+            profile.crossing(top - drop, inside.max(), grid[grid > inside.max()].min(initial=np.inf)),
+        )
+        return BoxCox(
+            response=fit._design.response,
+            power=power,
+            interval=(lower, upper),
+            convenient_power=float(min(_CONVENIENT, key=lambda one: abs(one - power))),
+            p_value=float(special.chdtrc(1, max(0, 2 * (top - profile.at(1.0))))),
+            loglik=top,
+            profile=table if wanted is None else profile.table(wanted),
+            alpha=alpha,
+            method=method,
+        )
+
+
+class _Profile:
+    """Scaling by the geometric mean stands in for the Jacobian, and keeps powers comparable under REML."""
+
+    def __init__(self, fit: Fit, method: str) -> None:
+        design, problem = fit._design, fit._batch.problem
+        if (design.y <= 0).any():
+            rows = listing(row_labels(fit, np.flatnonzero(design.y <= 0)), 5)
+            raise LmmresidError(
+                f"Box-Cox needs a positive response, but {design.response} is zero or negative in row "
+                f"{rows}. Add a constant in the formula, as in I(y + 1) ~ x."
+            )
+        if design.offset.any():
+            raise LmmresidError(
+                "Box-Cox would change the scale that the offset is on. Make the offset a predictor."
+            )
+        if not has_intercept(problem):
+            raise LmmresidError(
+                "Without an intercept, the Box-Cox power would depend on the unit of the response. Add one."
+            )
+        require_df(problem, 2, "Box-Cox")
+        self._problem = problem if method == fit.method else Problem(design, reml=method == "reml")
+        self._mean = np.exp(np.log(design.y).mean())
+        self._logs = np.log(design.y / self._mean)[:, None]
+
+    def table(self, powers: Floats) -> pd.DataFrame:
+        """NaN where the model could not be fitted."""
+        problem, loglik, squares = self._problem, [], []
+        passes = min(len(powers), -(-len(powers) * problem.n // _CELLS_PER_PASS))
+        for some in np.array_split(powers, passes):
+            with np.errstate(all="ignore"):
+                y = self._mean * self._logs * special.exprel(self._logs * some)
+                finite = np.abs(y).max(axis=0) < 1e100 * self._mean
+                batch = fit_afresh(problem, np.where(finite, y, self._logs))
+            loglik.append(np.where(finite & batch.converged, batch.loglik, np.nan))
+            squares.append(np.where(finite, batch.sigma**2 * problem.likelihood.df, np.nan))
+        columns = {"loglik": np.concatenate(loglik), "sse": np.concatenate(squares)}
+        table = pd.DataFrame(columns, index=pd.Index(powers, name="power"))
+        return table if is_linear(problem) else table[["loglik"]]
+
+    def at(self, power: float) -> float:
+        loglik = float(self.table(np.array([power]))["loglik"].iloc[0])
+        if np.isnan(loglik):
+            raise LmmresidError(f"The model did not converge at the power {power:.3g}. Try a simpler model.")
+        return loglik
+
+    def around_maximum(self, drop: float) -> pd.DataFrame:
+        """Powers from -2 to 2, and beyond until the likelihood has fallen by `drop` at both ends."""
+        table = self.table(np.arange(-20, 21) / 10).dropna()
+        if table.empty:
+            raise LmmresidError("The model did not converge at any power. Try a simpler model.")
+        for side, end in ((-1, 0), (1, -1)):
+            for reach in range(2, _WIDEST):
+                if table["loglik"].iloc[end] < table["loglik"].max() - drop:
+                    break
+                further = self.table(side * (reach + np.arange(1, 5) / 4))
+                table = pd.concat([table, further]).dropna().sort_index()
+        return table
+
+    def crossing(self, height: float, inside: float, outside: float) -> float:
+        if np.isinf(outside):
+            return float(outside)
+        return float(optimize.brentq(lambda power: self.at(power) - height, inside, outside, xtol=1e-6))
+
+
+def _checked(powers: ArrayLike) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(powers, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([])
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise LmmresidError("powers must be a list of numbers, such as [-1, -0.5, 0, 0.5, 1].")
+    return values

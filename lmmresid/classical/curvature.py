@@ -1,0 +1,111 @@
+"""Tests that add one square to the model: that of the fitted values, or of a predictor."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lmmresid._arrays import Floats
+from lmmresid._stacks import dot
+from lmmresid.classical.models import has_intercept, is_linear, negligible, require_df, require_text, spans
+from lmmresid.classical.procedure import N_SIM, Procedure, fisher_f, run_one, student_t
+from lmmresid.classical.residuals import Sample
+from lmmresid.classical.results import TestResult
+from lmmresid.errors import LmmresidError
+from lmmresid.model import Fit, as_fit
+from lmmresid.model.labels import covariate
+from lmmresid.reml import Batch
+from lmmresid.reml.operators import error_solve
+
+
+def quadratic_test(
+    fit: Any, *, along: str | None = None, simulate: bool = False, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The t value of the squared fitted values, or of the square of `along`, when added to the model."""
+    fit = as_fit(fit)
+    return run_one(fit, quadratic_procedure(fit, along), simulate, n_sim, rng)
+
+
+def tukey_additivity(fit: Any, *, simulate: bool = False, n_sim: int = N_SIM, rng: Any = None) -> TestResult:
+    """Tukey's F on one degree of freedom for non-additivity.
+
+    For a linear model `details` has Anscombe's "f" with its "variance", the "sum_of_squares", and for a
+    positive response the "power" 1 - 2fȳ that should remove the non-additivity.
+    """
+    fit = as_fit(fit)
+    return run_one(fit, tukey_procedure(fit), simulate, n_sim, rng)
+
+
+class Square:
+    """The added column. A mixed model's fitted values are the marginal ones."""
+
+    def __init__(self, fit: Fit, along: str | None) -> None:
+        batch, problem = fit._batch, fit._batch.problem
+        self.df = require_df(problem, 2, "A test of curvature") - 1
+        if along is not None:
+            require_text("along", along)
+        self.name = along or "the fitted values"
+        self._held = None if along is None else covariate(fit._data, fit._design, along)[:, None]
+        x = batch.fitted_marginal if self._held is None else self._held
+        # Centring keeps the digits, and changes nothing as long as the model absorbs what it adds.
+        linear_part = problem.design.offset if along is None else x[:, 0]
+        self._centred = has_intercept(problem) and spans(problem, linear_part)
+        constant = np.ptp(x) <= (negligible(batch) if along is None else 0)
+        if constant or spans(problem, self._column(batch)[:, 0]):
+            advice = " With the random effects as fixed ones, fit.as_fixed(), it may not be."
+            raise LmmresidError(
+                f"The square of {self.name} is already fitted by the model."
+                + (advice if problem.design.effect_terms and along is None else "")
+            )
+
+    def _column(self, batch: Batch) -> Floats:
+        x = batch.fitted_marginal if self._held is None else self._held
+        return np.broadcast_to((x - x.mean(axis=0) if self._centred else x) ** 2, batch.y.shape)
+
+    def residuals(self, batch: Batch) -> tuple[Floats, Floats]:
+        """The column's least-squares and conditional residuals (n, B), under each replicate's own G and R."""
+        problem = batch.problem
+        known, rest = problem.without_fixed(self._column(batch) * problem.root_weights[:, None])
+        solved = Batch(
+            problem, rest, known, batch.params, batch.converged, problem.likelihood.responses(rest)
+        )
+        return rest, solved.conditional
+
+    def sums(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
+        """u'Qu, u'Qy and y'Qy for the column u."""
+        u, residuals = self.residuals(batch)
+        total = batch.sigma**2 * batch.problem.likelihood.df
+        return dot(u, error_solve(batch, residuals)), dot(u, error_solve(batch, batch.conditional)), total
+
+    def t_value(self, sample: Sample) -> Floats:
+        A, B, total = self.sums(sample.batch)
+        remainder = total - B**2 / A
+        # Where the square leaves nothing but rounding, t is as large as can be told.
+        return np.asarray(B / np.sqrt(A * np.maximum(remainder, 1e-15 * total) / self.df))
+
+
+def quadratic_procedure(fit: Fit, along: str | None) -> Procedure:
+    square = Square(fit, along)
+    formula = student_t(square.df, "exact") if is_linear(fit._batch.problem) else None
+    return Procedure("Quadratic", "t", square.t_value, "both", f"curvature in {square.name}", formula)
+
+
+def tukey_procedure(fit: Fit) -> Procedure:
+    square, formula, details = Square(fit, None), None, {}
+    if is_linear(fit._batch.problem):
+        formula = fisher_f(1, square.df, "exact")
+        A, B, total = (float(value[0]) for value in square.sums(fit._batch))
+        details = {"f": B / A, "variance": total / (square.df + 1) / A, "sum_of_squares": B**2 / A}
+        if can_suggest_power(fit):
+            details["power"] = 1 - 2 * B / A * float(np.average(fit._design.y, weights=fit._design.weights))
+    note = f"curvature in {square.name}"
+    return Procedure("Tukey's additivity", "F", partial(_f_value, square), "upper", note, formula, details)
+
+
+def can_suggest_power(fit: Fit) -> bool:
+    design = fit._design
+    return bool((design.y > 0).all() and not design.offset.any() and has_intercept(fit._batch.problem))
+
+
+def _f_value(square: Square, sample: Sample) -> Floats:
+    return square.t_value(sample) ** 2

@@ -1,0 +1,103 @@
+"""What kind of model a fit is, which decides what may be said about it."""
+
+from collections.abc import Hashable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid.errors import LmmresidError
+from lmmresid.model import Fit
+from lmmresid.reml import Batch, Problem
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether σ is the only covariance parameter. Known weights are allowed."""
+    design = problem.design
+    return not (design.terms or design.variance or design.correlation)
+
+
+def require_linear(problem: Problem, what: str) -> None:
+    if is_linear(problem):
+        return
+    design = problem.design
+    advice = (
+        "Fit it without variance= and correlation=, or use diagnose()."
+        if design.variance or design.correlation
+        else "Use fit.as_fixed()."
+    )
+    raise LmmresidError(f"{what} needs a linear model with independent errors of one variance. {advice}")
+
+
+def require_df(problem: Problem, fewest: int, what: str) -> int:
+    """The residual degrees of freedom, if there are enough."""
+    df = int(problem.n - problem.p)
+    if df < fewest:
+        raise LmmresidError(
+            f"{what} needs at least {fewest} residual degrees of freedom, and the model has {df}."
+        )
+    return df
+
+
+def has_few_coefficients(problem: Problem) -> bool:
+    """Whether formulas that treat residuals as independent errors are close enough.
+
+    Fitting shifts a chi-squared statistic on p degrees of freedom by about p³ᐟ²/n standard deviations.
+    """
+    return bool(6 * problem.p**3 <= problem.n**2)
+
+
+def allows_approximation(problem: Problem) -> bool:
+    return is_linear(problem) and has_few_coefficients(problem)
+
+
+def spans(problem: Problem, column: Floats) -> bool:
+    """Whether the fixed effects can reproduce a column (n,) exactly."""
+    weighted = (column * problem.root_weights)[:, None]
+    return bool(np.linalg.norm(problem.without_fixed(weighted)[1]) <= 1e-9 * np.linalg.norm(weighted))
+
+
+def has_intercept(problem: Problem) -> bool:
+    return spans(problem, np.ones(problem.n))
+
+
+def usable_rows(problem: Problem) -> Ints:
+    """Rows of leverage one have no residual, and take no part in any test."""
+    return np.flatnonzero(~problem.leverage_one)
+
+
+def negligible(batch: Batch) -> float:
+    """Fitted values that differ by less than this differ by rounding."""
+    spread = np.std(batch.conditional[:, 0] / batch.problem.root_weights)
+    return float(1e-8 * spread + 1e-13 * np.abs(batch.fitted_conditional).max())
+
+
+def row_labels(fit: Fit, rows: Ints) -> "pd.Index[Any]":
+    return fit._data.index[fit._design.rows[rows]]
+
+
+def row_label(fit: Fit, row: int) -> Hashable:
+    label: Hashable = row_labels(fit, np.array([row])).tolist()[0]
+    return label
+
+
+def require_count(name: str, value: object, fewest: int) -> None:
+    if not isinstance(value, Integral) or int(value) < fewest:
+        raise LmmresidError(f"{name} must be a whole number from {fewest} up, but is {value!r}.")
+
+
+def require_number(name: str, value: object, least: float) -> None:
+    if not isinstance(value, Real) or not float(value) >= least:
+        raise LmmresidError(f"{name} must be a number from {least:g} up, but is {value!r}.")
+
+
+def require_share(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise LmmresidError(f"{name} must lie between 0 and 1, such as 0.05, but is {value!r}.")
+
+
+def require_text(name: str, value: object) -> None:
+    if not isinstance(value, str):
+        raise LmmresidError(f"{name} must name a column or an expression, but is a {type(value).__name__}.")

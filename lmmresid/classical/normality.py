@@ -1,0 +1,155 @@
+"""Tests of normality. Residuals are correlated, so every p-value is simulated under the model's design."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lmmresid._arrays import Floats
+from lmmresid.bands import check_level
+from lmmresid.classical.procedure import N_SIM, Procedure, Tail, run_one
+from lmmresid.classical.residuals import KINDS, Sample, normal_scores, require_kind
+from lmmresid.classical.results import TestResult
+from lmmresid.model import Fit, as_fit
+
+# Royston's corrections to the two largest coefficients, as polynomials in 1/√n.
+_ROYSTON = (
+    (-2.706056, 4.434685, -2.071190, -0.147981, 0.221157, 0.0),
+    (-3.582633, 5.682633, -1.752461, -0.293762, 0.042981, 0.0),
+)
+
+
+def shapiro_wilk(fit: Any, *, residuals: str = "internal", n_sim: int = N_SIM, rng: Any = None) -> TestResult:
+    """Shapiro and Wilk's W. `residuals` is a kind of `studentized_residuals`."""
+    return _run(fit, "shapiro_wilk", residuals, n_sim, rng)
+
+
+def shapiro_francia(
+    fit: Any, *, residuals: str = "internal", n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The squared correlation of the ordered residuals with their normal scores."""
+    return _run(fit, "shapiro_francia", residuals, n_sim, rng)
+
+
+def anderson_darling(
+    fit: Any, *, residuals: str = "internal", n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The squared distance from the normal distribution function, with more weight in the tails."""
+    return _run(fit, "anderson_darling", residuals, n_sim, rng)
+
+
+def cramer_von_mises(
+    fit: Any, *, residuals: str = "internal", n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The squared distance from the normal distribution function."""
+    return _run(fit, "cramer_von_mises", residuals, n_sim, rng)
+
+
+def lilliefors(fit: Any, *, residuals: str = "internal", n_sim: int = N_SIM, rng: Any = None) -> TestResult:
+    """The largest distance from the normal distribution function."""
+    return _run(fit, "lilliefors", residuals, n_sim, rng)
+
+
+def normal_correlation(
+    fit: Any, *, residuals: str = "semi", alpha: float = 0.05, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The correlation in the normal probability plot. Below `details["critical_value"]`, p ≤ `alpha`."""
+    check_level(n_sim, alpha)
+
+    def critical(null: Floats) -> dict[str, float]:
+        rank = max(1, int(alpha * (len(null) + 1) + 1e-9))
+        return {"critical_value": float(np.sort(null)[rank - 1])}
+
+    fit = as_fit(fit)
+    test = dataclasses.replace(procedure(fit, "normal_correlation", residuals), details_from_null=critical)
+    return run_one(fit, test, True, n_sim, rng)
+
+
+def procedure(fit: Fit, test: str, kind: str) -> Procedure:
+    require_kind(fit._batch.problem, kind)
+    name, symbol, compute, tail = TESTS[test]
+    return Procedure(name, symbol, partial(compute, kind), tail, f"normality of the {KINDS[kind]} residuals")
+
+
+def _run(fit: Any, test: str, kind: str, n_sim: int, rng: Any) -> TestResult:
+    fit = as_fit(fit)
+    return run_one(fit, procedure(fit, test, kind), True, n_sim, rng)
+
+
+@lru_cache(maxsize=2)
+def _unit_scores(n: int) -> Floats:
+    scores = normal_scores(n)
+    return scores / np.linalg.norm(scores)
+
+
+@lru_cache(maxsize=2)
+def _wilk_coefficients(n: int) -> Floats:
+    coefficients = _unit_scores(n).copy()
+    ends = 2 if n > 5 else 1 if n > 3 else 0
+    for place in range(ends):
+        coefficients[-1 - place] += np.polyval(_ROYSTON[place], n**-0.5)
+        coefficients[place] = -coefficients[-1 - place]
+    inner = coefficients[ends : n - ends]
+    inner *= np.sqrt((1 - 2 * np.sum(coefficients[:ends] ** 2)) / np.sum(inner**2))
+    return coefficients
+
+
+def _wilk(kind: str, sample: Sample) -> Floats:
+    ordered = sample.ordered(kind)
+    n = ordered.shape[1]
+    return np.asarray((ordered @ _wilk_coefficients(n)) ** 2 / (n - 1))
+
+
+def _correlation(kind: str, sample: Sample) -> Floats:
+    ordered = sample.ordered(kind)
+    n = ordered.shape[1]
+    return np.asarray(ordered @ _unit_scores(n) / np.sqrt(n - 1))
+
+
+def _francia(kind: str, sample: Sample) -> Floats:
+    return _correlation(kind, sample) ** 2
+
+
+def _probabilities(kind: str, sample: Sample) -> Floats:
+    return sample.shared(("probabilities", kind), lambda: special.ndtr(sample.ordered(kind)))
+
+
+def _deviations(kind: str, sample: Sample) -> Floats:
+    """The normal distribution function less the middle of each step of the empirical one."""
+    below = _probabilities(kind, sample)
+    n = below.shape[1]
+    return sample.shared(("deviations", kind), lambda: below - (np.arange(n) + 0.5) / n)
+
+
+def _darling(kind: str, sample: Sample) -> Floats:
+    ordered, below = sample.ordered(kind), _probabilities(kind, sample)
+    n = ordered.shape[1]
+    with np.errstate(divide="ignore"):
+        log_below, log_above = np.log(below), np.log1p(-below)
+    far = np.abs(ordered) > 4  # where those logarithms lose their digits
+    log_below[far], log_above[far] = special.log_ndtr(ordered[far]), special.log_ndtr(-ordered[far])
+    weights = (2 * np.arange(n) + 1) / n
+    return np.asarray(-n - log_below @ weights - log_above @ (2 - weights))
+
+
+def _mises(kind: str, sample: Sample) -> Floats:
+    deviations = _deviations(kind, sample)
+    return np.asarray((deviations**2).sum(axis=1) + 1 / (12 * deviations.shape[1]))
+
+
+def _largest_distance(kind: str, sample: Sample) -> Floats:
+    deviations = _deviations(kind, sample)
+    return np.asarray(np.abs(deviations).max(axis=1) + 0.5 / deviations.shape[1])
+
+
+TESTS: dict[str, tuple[str, str, Callable[[str, Sample], Floats], Tail]] = {
+    "shapiro_wilk": ("Shapiro-Wilk", "W", _wilk, "lower"),
+    "shapiro_francia": ("Shapiro-Francia", "W'", _francia, "lower"),
+    "anderson_darling": ("Anderson-Darling", "A²", _darling, "upper"),
+    "cramer_von_mises": ("Cramér-von Mises", "W²", _mises, "upper"),
+    "lilliefors": ("Lilliefors", "D", _largest_distance, "upper"),
+    "normal_correlation": ("Normal correlation", "r", _correlation, "lower"),
+}

@@ -1,0 +1,140 @@
+"""A test before it has run, and how any number of them get their p-values from one simulation."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from lmmresid._arrays import Floats
+from lmmresid._parallel import Streams, one_blas_thread
+from lmmresid.classical.models import require_count, require_df
+from lmmresid.classical.residuals import Sample
+from lmmresid.classical.results import DegreesOfFreedom, TestResult
+from lmmresid.diagnostics import bootstrap
+from lmmresid.errors import ConvergenceWarning, LmmresidError
+from lmmresid.model import Fit
+from lmmresid.reml import Batch
+
+N_SIM = 10_000
+FEWEST_REPLICATES = 19
+Tail = Literal["lower", "upper", "both"]
+Compute = Callable[[Sample], Floats]  # B fits -> (B,). It is sent to the workers, so it must pickle.
+
+_TIE = 1e-9
+_CONSTANT = 1e-7
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A null distribution that needs no simulation."""
+
+    method: str
+    df: DegreesOfFreedom
+    p_value: Callable[[float], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """`tail` says which values speak against the model. `formula` is set only if it holds for this model."""
+
+    name: str
+    symbol: str
+    compute: Compute
+    tail: Tail
+    note: str
+    formula: Formula | None = None
+    details: dict[str, float] = field(default_factory=dict)
+    details_from_null: Callable[[Floats], dict[str, float]] | None = None
+
+
+def student_t(df: int, quality: str) -> Formula:
+    return Formula(f"{quality} t", df, lambda t: 2 * special.stdtr(df, -abs(t)))
+
+
+def fisher_f(first: int, second: int, quality: str) -> Formula:
+    return Formula(f"{quality} F", (first, second), lambda f: special.fdtrc(first, second, f))
+
+
+def chi_squared(df: int) -> Formula:
+    return Formula("approximate chi-squared", df, lambda x: special.chdtrc(df, max(x, 0)))
+
+
+def tail_probability(lower: float, upper: float, tail: Tail) -> float:
+    return {"lower": lower, "upper": upper, "both": min(1.0, 2 * min(lower, upper))}[tail]
+
+
+def run_one(fit: Fit, procedure: Procedure, simulate: bool, n_sim: int, rng: Any) -> TestResult:
+    (outcome,) = run_together(fit, [procedure], simulate, n_sim, rng, None)
+    if isinstance(outcome, str):
+        raise LmmresidError(f"The {procedure.name} test cannot be made. {outcome}")
+    return outcome
+
+
+def run_together(
+    fit: Fit, procedures: Sequence[Procedure], simulate: bool, n_sim: int, rng: Any, n_jobs: int | None
+) -> list[TestResult | str]:
+    """For each procedure its result, or the reason why there is none."""
+    require_count("n_sim", n_sim, FEWEST_REPLICATES)
+    require_df(fit._batch.problem, 2, "A test of the residuals")
+    streams, sample = Streams(rng), Sample(fit._batch)
+    with np.errstate(all="ignore"):
+        observed = {one: float(one.compute(sample)[0]) for one in procedures}
+    drawn = [one for one in procedures if np.isfinite(observed[one]) and (simulate or not one.formula)]
+    nulls: dict[Procedure, Floats] = {}
+    if drawn:
+        curves = replicate(fit, _Stacked([one.compute for one in drawn]), n_sim, streams, n_jobs)
+        nulls = dict(zip(drawn, curves[:, 1:], strict=True))
+    alone = int(fit._batch.problem.leverage_one.sum())
+    remark = f"; without {alone} row{'s' * (alone > 1)} of leverage one" if alone else ""
+    return [_judge(one, observed[one], nulls.get(one), remark) for one in procedures]
+
+
+def replicate(
+    fit: Fit, statistic: bootstrap.Statistic, n_sim: int, streams: Streams, n_jobs: int | None
+) -> Floats:
+    """(points, 1 + N): the statistic of the data, then of each refitted replicate."""
+    if not fit.converged:
+        raise LmmresidError(
+            "The fit did not converge, so there is no model to simulate from. Try a simpler model."
+        )
+    with one_blas_thread():
+        simulation = bootstrap.simulate(fit._batch, [statistic], n_sim, streams, n_jobs=n_jobs)
+    if simulation.n_failed:
+        message = f"{simulation.n_failed} of {n_sim:,} refits did not converge and were left out."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return simulation.curves[0]
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    computes: Sequence[Compute]
+
+    def __call__(self, batch: Batch) -> Floats:
+        sample = Sample(batch)
+        return np.stack([compute(sample) for compute in self.computes])
+
+
+def _judge(procedure: Procedure, statistic: float, null: Floats | None, remark: str) -> TestResult | str:
+    details, formula = dict(procedure.details), procedure.formula
+    if not np.isfinite(statistic):
+        return "Its statistic is infinite or undefined for these residuals."
+    if null is None:
+        assert formula is not None
+        p_value, df, method = float(formula.p_value(statistic)), formula.df, formula.method
+    else:
+        size = max(1.0, abs(statistic))
+        if np.ptp(null) <= _CONSTANT * size:
+            return "Its statistic is fixed by the design, whatever the data."
+        # The data count as one of the replicates, and so do ties: the level then holds for any n_sim.
+        lower = (1 + np.sum(null <= statistic + _TIE * size)) / (1 + len(null))
+        upper = (1 + np.sum(null >= statistic - _TIE * size)) / (1 + len(null))
+        p_value = tail_probability(float(lower), float(upper), procedure.tail)
+        df, method = None, f"{len(null):,} simulations"
+        if procedure.details_from_null:
+            details |= procedure.details_from_null(null)
+    return TestResult(
+        procedure.name, procedure.symbol, statistic, p_value, df, method, procedure.note + remark, details
+    )

@@ -1,0 +1,311 @@
+"""Tests of equal variance in groups of rows.
+
+In all of them `by` is a factor, whose levels are compared, or a number, which is split at `at` (its median,
+unless given). The default is the factor of a one-way layout, and otherwise the fitted values.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from lmmresid._arrays import Floats
+from lmmresid.classical.groups import Groups, find_groups
+from lmmresid.classical.models import allows_approximation, is_linear, spans
+from lmmresid.classical.procedure import (
+    N_SIM,
+    Formula,
+    Procedure,
+    Tail,
+    chi_squared,
+    fisher_f,
+    run_one,
+    student_t,
+    tail_probability,
+)
+from lmmresid.classical.residuals import Sample, textbook_kind
+from lmmresid.classical.results import TestResult
+from lmmresid.errors import LmmresidError, listing
+from lmmresid.model import Fit, as_fit
+
+_DIGITS = 10  # scaled residuals that agree this far are tied
+_FEWEST_FOR_FORMULA = 5
+
+
+def levene(
+    fit: Any, *, by: str | None = None, at: float | None = None, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """Levene's F for the distances of the studentized residuals from their group means."""
+    return _run(fit, "levene", by, at, True, n_sim, rng)
+
+
+def brown_forsythe(
+    fit: Any,
+    *,
+    by: str | None = None,
+    at: float | None = None,
+    simulate: bool = False,
+    n_sim: int = N_SIM,
+    rng: Any = None,
+) -> TestResult:
+    """Compare the distances of the residuals from their group medians: t for two groups, F for more."""
+    return _run(fit, "brown_forsythe", by, at, simulate, n_sim, rng)
+
+
+def variance_ratio(
+    fit: Any,
+    *,
+    by: str | None = None,
+    at: float | None = None,
+    simulate: bool = False,
+    n_sim: int = N_SIM,
+    rng: Any = None,
+) -> TestResult:
+    """The F test: the variance of the first of two groups over that of the second. It assumes normality."""
+    return _run(fit, "variance_ratio", by, at, simulate, n_sim, rng)
+
+
+def ansari_bradley(
+    fit: Any,
+    *,
+    by: str | None = None,
+    at: float | None = None,
+    simulate: bool = False,
+    n_sim: int = N_SIM,
+    rng: Any = None,
+) -> TestResult:
+    """The sum of the ranks, counted from both ends, in the first of two groups."""
+    return _run(fit, "ansari_bradley", by, at, simulate, n_sim, rng)
+
+
+def bartlett(
+    fit: Any,
+    *,
+    by: str | None = None,
+    at: float | None = None,
+    simulate: bool = False,
+    n_sim: int = N_SIM,
+    rng: Any = None,
+) -> TestResult:
+    """Bartlett's likelihood ratio for the group variances. It assumes normality."""
+    return _run(fit, "bartlett", by, at, simulate, n_sim, rng)
+
+
+def fligner_killeen(
+    fit: Any,
+    *,
+    by: str | None = None,
+    at: float | None = None,
+    simulate: bool = False,
+    n_sim: int = N_SIM,
+    rng: Any = None,
+) -> TestResult:
+    """Compare the normal scores of the distances from the group medians."""
+    return _run(fit, "fligner_killeen", by, at, simulate, n_sim, rng)
+
+
+def hartley(
+    fit: Any, *, by: str | None = None, at: float | None = None, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The largest group variance over the smallest. The groups may differ in size."""
+    return _run(fit, "hartley", by, at, True, n_sim, rng)
+
+
+def cochran(
+    fit: Any, *, by: str | None = None, at: float | None = None, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The largest group variance over the sum of all. The groups may differ in size."""
+    return _run(fit, "cochran", by, at, True, n_sim, rng)
+
+
+def _run(
+    fit: Any, test: str, by: str | None, at: float | None, simulate: bool, n_sim: int, rng: Any
+) -> TestResult:
+    fit = as_fit(fit)
+    return run_one(fit, TESTS[test](Comparison(fit, find_groups(fit, by, at))), simulate, n_sim, rng)
+
+
+class Comparison:
+    """One division of a fit's residuals into groups, and the tests that can be made on it."""
+
+    def __init__(self, fit: Fit, groups: Groups) -> None:
+        problem, factor = fit._batch.problem, groups.factor
+        for part in fit._design.variance:
+            if part.kind == "ident" and part.factor and part.factor.parents_in(factor) is not None:
+                raise LmmresidError(
+                    f"{part.text} already gives each group its own variance. Test that with lmmresid.compare."
+                )
+        self._groups, self._kind = groups, textbook_kind(problem)
+        self._observed = groups.arranged(Sample(fit._batch).residuals(self._kind))
+        self._one_way = (
+            is_linear(problem)
+            and problem.p == len(factor)
+            and np.ptp(problem.root_weights) == 0
+            and all(spans(problem, (factor.codes == level).astype(float)) for level in range(len(factor)))
+        )
+        # The formulas are limits for a few large groups, and fail for many small ones.
+        large = groups.sizes.min() >= max(_FEWEST_FOR_FORMULA, groups.count)
+        self._approximate = bool(large and (self._one_way or allows_approximation(problem)))
+
+    def levene(self) -> Procedure:
+        self._require_three_rows()
+        return self._procedure("Levene", "F", partial(_distance_test, False, False), "upper", kind="internal")
+
+    def brown_forsythe(self) -> Procedure:
+        self._require_three_rows()
+        count, df = self._groups.count, self._groups.n - self._groups.count
+        compute = partial(_distance_test, True, count == 2)
+        if count == 2:
+            return self._procedure("Brown-Forsythe", "t", compute, "both", student_t(df, "approximate"))
+        return self._procedure(
+            "Brown-Forsythe", "F", compute, "upper", fisher_f(count - 1, df, "approximate")
+        )
+
+    def variance_ratio(self) -> Procedure:
+        self._require_two_groups()
+        self._require_spread()
+        first, second = (int(size) - 1 for size in self._groups.sizes)
+        formula = Formula(
+            "exact F" if self._one_way else "approximate F",
+            (first, second),
+            lambda f: tail_probability(
+                special.fdtr(first, second, f), special.fdtrc(first, second, f), "both"
+            ),
+        )
+        return self._procedure("Variance ratio", "F", _ratio, "both", formula)
+
+    def ansari_bradley(self) -> Procedure:
+        self._require_two_groups()
+        halves = np.split(self._observed[0].round(_DIGITS), self._groups.sizes[:1])
+        formula = Formula("approximate ranks", None, lambda _: stats.ansari(*halves).pvalue)
+        return self._procedure("Ansari-Bradley", "AB", _ansari, "both", formula)
+
+    def bartlett(self) -> Procedure:
+        self._require_spread()
+        return self._procedure("Bartlett", "K²", _bartlett, "upper", chi_squared(self._groups.count - 1))
+
+    def fligner_killeen(self) -> Procedure:
+        return self._procedure(
+            "Fligner-Killeen", "X²", _fligner, "upper", chi_squared(self._groups.count - 1)
+        )
+
+    def hartley(self) -> Procedure:
+        self._require_spread()
+        return self._procedure("Hartley", "Fmax", _hartley, "upper")
+
+    def cochran(self) -> Procedure:
+        return self._procedure("Cochran", "C", _cochran, "upper")
+
+    def _procedure(
+        self,
+        name: str,
+        symbol: str,
+        compute: Callable[[Groups, Floats], Floats],
+        tail: Tail,
+        formula: Formula | None = None,
+        kind: str | None = None,
+    ) -> Procedure:
+        groups = self._groups
+        return Procedure(
+            name,
+            symbol,
+            partial(_on_groups, compute, groups, kind or self._kind),
+            tail,
+            f"spread in {groups.description}",
+            formula if self._approximate else None,
+        )
+
+    def _require_two_groups(self) -> None:
+        if self._groups.count != 2:
+            raise LmmresidError(
+                f"This test compares two groups, but there are {self._groups.count} in "
+                f"{self._groups.description}. Use brown_forsythe or bartlett."
+            )
+
+    def _require_three_rows(self) -> None:
+        if self._groups.sizes.max() < 3:
+            raise LmmresidError(
+                f"In {self._groups.description} no group has three rows, and two are always equally far "
+                "from their centre."
+            )
+
+    def _require_spread(self) -> None:
+        flat = self._groups.variances(self._observed)[0] < 10.0 ** (-2 * _DIGITS)
+        if flat.any():
+            raise LmmresidError(
+                f"The residuals do not vary within {self._groups.factor.name} "
+                f"{listing(self._groups.levels[flat], 5)}, so variances have no ratio. Use brown_forsythe."
+            )
+
+
+TESTS: dict[str, Callable[[Comparison], Procedure]] = {
+    "levene": Comparison.levene,
+    "brown_forsythe": Comparison.brown_forsythe,
+    "variance_ratio": Comparison.variance_ratio,
+    "ansari_bradley": Comparison.ansari_bradley,
+    "bartlett": Comparison.bartlett,
+    "fligner_killeen": Comparison.fligner_killeen,
+    "hartley": Comparison.hartley,
+    "cochran": Comparison.cochran,
+}
+
+
+def _on_groups(
+    compute: Callable[[Groups, Floats], Floats], groups: Groups, kind: str, sample: Sample
+) -> Floats:
+    return compute(groups, sample.shared((groups, kind), lambda: groups.arranged(sample.residuals(kind))))
+
+
+def _distances(groups: Groups, values: Floats, from_median: bool) -> Floats:
+    return np.abs(groups.less(values, groups.medians(values) if from_median else groups.means(values)))
+
+
+def _between(groups: Groups, values: Floats) -> Floats:
+    return np.asarray((groups.means(values) - values.mean(axis=1, keepdims=True)) ** 2 @ groups.sizes)
+
+
+def _distance_test(from_median: bool, signed: bool, groups: Groups, values: Floats) -> Floats:
+    distances = _distances(groups, values, from_median)
+    within = groups.variances(distances) @ (groups.sizes - 1) / (groups.n - groups.count)
+    within = np.where(within > 10.0 ** (-2 * _DIGITS), within, np.nan)
+    if signed:
+        means = groups.means(distances)
+        return np.asarray((means[:, 0] - means[:, 1]) / np.sqrt(within * np.sum(1 / groups.sizes)))
+    return np.asarray(_between(groups, distances) / (groups.count - 1) / within)
+
+
+def _ratio(groups: Groups, values: Floats) -> Floats:
+    variances = groups.variances(values)
+    return variances[:, 0] / variances[:, 1]
+
+
+def _ranks(values: Floats) -> Floats:
+    return np.asarray(stats.rankdata(values.round(_DIGITS), axis=1))
+
+
+def _ansari(groups: Groups, values: Floats) -> Floats:
+    ranks = _ranks(values)[:, : groups.sizes[0]]
+    return np.asarray(np.minimum(ranks, groups.n + 1 - ranks).sum(axis=1))
+
+
+def _bartlett(groups: Groups, values: Floats) -> Floats:
+    variances, df = groups.variances(values), groups.sizes - 1
+    ratio = df.sum() * np.log(variances @ df / df.sum()) - np.log(variances) @ df
+    return np.asarray(ratio / (1 + (np.sum(1 / df) - 1 / df.sum()) / (3 * (groups.count - 1))))
+
+
+def _fligner(groups: Groups, values: Floats) -> Floats:
+    scores = special.ndtri(0.5 + _ranks(_distances(groups, values, True)) / (2 * (groups.n + 1)))
+    return np.asarray(_between(groups, scores) / scores.var(axis=1, ddof=1))
+
+
+def _hartley(groups: Groups, values: Floats) -> Floats:
+    variances = groups.variances(values)
+    return np.asarray(variances.max(axis=1) / variances.min(axis=1))
+
+
+def _cochran(groups: Groups, values: Floats) -> Floats:
+    variances = groups.variances(values)
+    return np.asarray(variances.max(axis=1) / variances.sum(axis=1))

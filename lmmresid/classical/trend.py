@@ -1,0 +1,142 @@
+"""Tests of whether the size of the residuals changes with the fitted values or with predictors."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lmmresid._arrays import Floats
+from lmmresid.classical.models import allows_approximation, is_linear, negligible, require_text, usable_rows
+from lmmresid.classical.procedure import N_SIM, Procedure, chi_squared, run_one, student_t
+from lmmresid.classical.residuals import KINDS, Sample, row_sums, textbook_kind
+from lmmresid.classical.results import TestResult
+from lmmresid.design import Design
+from lmmresid.design.rank import independent_columns
+from lmmresid.errors import LmmresidError, listing
+from lmmresid.model import Fit, as_fit
+from lmmresid.model.labels import covariate
+from lmmresid.reml import Problem
+
+
+def absolute_residual_trend(
+    fit: Any, *, along: str | None = None, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The t value of the slope of |studentized residual| on the fitted values, or on the column `along`."""
+    fit = as_fit(fit)
+    return run_one(fit, slope_procedure(fit, along, squared=False), True, n_sim, rng)
+
+
+def squared_residual_trend(
+    fit: Any, *, along: str | None = None, simulate: bool = False, n_sim: int = N_SIM, rng: Any = None
+) -> TestResult:
+    """The t value of the slope of the squared residuals on the fitted values, or on the column `along`."""
+    fit = as_fit(fit)
+    return run_one(fit, slope_procedure(fit, along, squared=True), simulate, n_sim, rng)
+
+
+def breusch_pagan(
+    fit: Any,
+    *,
+    along: str | Sequence[str] | None = None,
+    koenker: bool = False,
+    simulate: bool = False,
+    n_sim: int = N_SIM,
+    rng: Any = None,
+) -> TestResult:
+    """Regress the squared residuals on the model's predictors, or on the columns `along`.
+
+    The original statistic assumes normal errors. Koenker's, n R², does not; it is the default in R's lmtest.
+    """
+    fit = as_fit(fit)
+    return run_one(fit, breusch_pagan_procedure(fit, along, koenker), simulate, n_sim, rng)
+
+
+def slope_procedure(fit: Fit, along: str | None, *, squared: bool) -> Procedure:
+    batch, problem = fit._batch, fit._batch.problem
+    rows = usable_rows(problem)
+    if along is None:
+        x, rounding = batch.fitted_conditional[rows, 0], negligible(batch)
+    else:
+        require_text("along", along)
+        x, rounding = covariate(fit._data, fit._design, along)[rows], 0.0
+    against = along or "the fitted values"
+    if np.ptp(x) <= rounding:
+        raise LmmresidError(f"There is no trend to test along {against}: all values are equal.")
+    kind = textbook_kind(problem) if squared else "internal"
+    # A linear model's residuals are independent of its fitted values, so holding these makes the test exact.
+    held = x if along or is_linear(problem) else None
+    return Procedure(
+        f"{'Squared' if squared else 'Absolute'} residual trend",
+        "t",
+        partial(_slope_t, kind, squared, held, rounding),
+        "both",
+        f"{'squared' if squared else 'absolute'} {KINDS[kind]} residuals on {against}",
+        student_t(len(rows) - 2, "approximate") if squared and allows_approximation(problem) else None,
+    )
+
+
+def breusch_pagan_procedure(fit: Fit, along: str | Sequence[str] | None, koenker: bool) -> Procedure:
+    design, problem = fit._design, fit._batch.problem
+    if along is None:
+        columns, against = design.X, "the predictors"
+    else:
+        names = list(along) if isinstance(along, list | tuple) and along else [along]
+        for name in names:
+            require_text("along", name)
+        columns = np.column_stack([covariate(fit._data, design, str(name)) for name in names])
+        against = listing(names)
+    regression = _regression_on(design, columns[usable_rows(problem)])
+    if regression.p < 2:
+        raise LmmresidError(
+            'The Breusch-Pagan test needs a predictor that varies. Name a column, as in along="dose".'
+        )
+    return Procedure(
+        "Breusch-Pagan (Koenker)" if koenker else "Breusch-Pagan",
+        "X²",
+        partial(_breusch_pagan, textbook_kind(problem), regression, koenker),
+        "upper",
+        f"squared residuals on {against}",
+        chi_squared(regression.p - 1) if allows_approximation(problem) else None,
+    )
+
+
+def _regression_on(design: Design, columns: Floats) -> Problem:
+    """An unweighted linear model with an intercept and these columns."""
+    n = len(columns)
+    X = np.column_stack([np.ones(n), columns])
+    plain = dataclasses.replace(
+        design,
+        y=np.zeros(n),
+        offset=np.zeros(n),
+        weights=np.ones(n),
+        X=X[:, independent_columns(X)],
+        terms=(),
+        variance=(),
+        correlation=None,
+    )
+    return Problem(plain, reml=True)
+
+
+def _slope_t(kind: str, squared: bool, held: Floats | None, rounding: float, sample: Sample) -> Floats:
+    residuals = sample.residuals(kind)
+    size = residuals**2 if squared else np.abs(residuals)
+    size -= size.mean(axis=1, keepdims=True)
+    x = sample.by_replicate(sample.batch.fitted_conditional) if held is None else held
+    x = x - x.mean(axis=-1, keepdims=True)
+    n, spread, variation = size.shape[1], row_sums(x, x), row_sums(size, size)
+    # A singular replicate can have equal fitted values, and then shows no trend.
+    flat = (spread <= rounding**2 / 2) | (variation < 1e-18)
+    correlation = row_sums(x, size) / np.sqrt(np.where(flat, np.inf, spread * variation))
+    return np.asarray(correlation * np.sqrt((n - 2) / (1 - correlation**2)))
+
+
+def _breusch_pagan(kind: str, regression: Problem, koenker: bool, sample: Sample) -> Floats:
+    squares = sample.residuals(kind) ** 2
+    excess = squares / squares.mean(axis=1, keepdims=True) - 1
+    explained = (regression.without_fixed(excess.T)[0] ** 2).sum(axis=0)
+    if not koenker:
+        return np.asarray(explained / 2)
+    variance = (excess**2).mean(axis=1)
+    return np.asarray(explained / np.where(variance > 1e-18, variance, np.inf))
