@@ -8,6 +8,8 @@ from lmmresid.classical.anscombe import anscombe_heteroscedasticity, anscombe_ku
 from lmmresid.classical.battery import run_tests
 from lmmresid.classical.boxcox import box_cox
 from lmmresid.classical.curvature import quadratic_test, tukey_additivity
+from lmmresid.classical.envelopes import envelope
+from lmmresid.classical.modification import funor_funom, rejection_rule
 from lmmresid.classical.normality import (
     anderson_darling,
     cramer_von_mises,
@@ -16,9 +18,11 @@ from lmmresid.classical.normality import (
     shapiro_francia,
     shapiro_wilk,
 )
+from lmmresid.classical.plots import plot_histogram, plot_residuals
 from lmmresid.classical.residuals import studentized_residuals
 from lmmresid.classical.results import TestResult
 from lmmresid.classical.serial import durbin_watson, runs_test
+from lmmresid.classical.slopes import funop
 from lmmresid.classical.spread import (
     ansari_bradley,
     bartlett,
@@ -30,6 +34,7 @@ from lmmresid.classical.spread import (
     variance_ratio,
 )
 from lmmresid.classical.trend import absolute_residual_trend, breusch_pagan, squared_residual_trend
+from lmmresid.classical.twoway import fold_factorial, vacuum_cleaner
 
 __all__ = [
     "TestResult",
@@ -46,12 +51,19 @@ __all__ = [
     "cochran",
     "cramer_von_mises",
     "durbin_watson",
+    "envelope",
     "fligner_killeen",
+    "fold_factorial",
+    "funop",
+    "funor_funom",
     "hartley",
     "levene",
     "lilliefors",
     "normal_correlation",
+    "plot_histogram",
+    "plot_residuals",
     "quadratic_test",
+    "rejection_rule",
     "run_tests",
     "runs_test",
     "shapiro_francia",
@@ -59,5 +71,6 @@ __all__ = [
     "squared_residual_trend",
     "studentized_residuals",
     "tukey_additivity",
+    "vacuum_cleaner",
     "variance_ratio",
 ]

@@ -72,13 +72,13 @@ def find_groups(fit: Fit, by: str | None, at: float | None) -> Groups:
             raise LmmresidError('The model has nothing to form groups from. Name a column, as in by="lab".')
         by = design.factors[0].name if one_way else next(iter(factors))
     require_text("by", by)
-    if at is not None or (by not in factors and _is_number(fit, by)):
+    if at is not None or (by not in factors and is_number(fit, by)):
         return _split(by, covariate(fit._data, design, by), usable, at, 0.0)
     factor = factors[by] if by in factors else grouping(fit._data, design, by)
     return Groups(factor, usable, f"the levels of {by}")
 
 
-def _is_number(fit: Fit, by: str) -> bool:
+def is_number(fit: Fit, by: str) -> bool:
     name = by if by in fit._data.columns else by.strip("`")
     if name in fit._data.columns:
         column = fit._data[name]

@@ -23,8 +23,8 @@ FEWEST_REPLICATES = 19
 Tail = Literal["lower", "upper", "both"]
 Compute = Callable[[Sample], Floats]  # B fits -> (B,). It is sent to the workers, so it must pickle.
 
-_TIE = 1e-9
-_CONSTANT = 1e-7
+_TIE = 1e-11
+_CONSTANT = 1e-9
 
 
 @dataclass(frozen=True)

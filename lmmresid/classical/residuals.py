@@ -21,9 +21,9 @@ def studentized_residuals(fit: Any, *, kind: str = "internal") -> "pd.Series[flo
 
     The last, "external", follows a t distribution and needs a linear model. Rows of leverage one give NaN.
     """
-    fit = as_fit(fit)
-    require_kind(fit._batch.problem, kind)
-    return fit._by_row(scaled(fit._batch, kind)[:, 0], f"{KINDS[kind]} residual")
+    model = as_fit(fit)
+    require_kind(model._batch.problem, kind)
+    return model._by_row(scaled(model._batch, kind)[:, 0], f"{KINDS[kind]} residual")
 
 
 def require_kind(problem: Problem, kind: str) -> None:
@@ -43,6 +43,7 @@ def scaled(batch: Batch, kind: str) -> Floats:
     """(n, B). In a linear model s² is the residual mean square, even if the fit was by ML."""
     problem = batch.problem
     df = problem.n - problem.p
+    values: Floats
     if kind == "semi":
         values = batch.conditional / (batch.sigma * batch.error_sd)
         values[problem.leverage_one] = np.nan
@@ -53,7 +54,7 @@ def scaled(batch: Batch, kind: str) -> Floats:
     if kind == "external":
         others = df - values**2
         with np.errstate(divide="ignore"):  # infinite where the other rows fit exactly
-            return values * np.sqrt((df - 1) / np.where(others < 1e-12 * df, 0, others))
+            values = values * np.sqrt((df - 1) / np.where(others < 1e-12 * df, 0, others))
     return values
 
 

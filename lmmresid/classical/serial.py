@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, optimize, special
 
-from lmmresid._arrays import Floats, Ints
+from lmmresid._arrays import Bools, Floats, Ints
 from lmmresid.classical.models import is_linear, require_text, usable_rows
 from lmmresid.classical.procedure import N_SIM, Formula, Procedure, Tail, run_one, tail_probability
 from lmmresid.classical.residuals import Sample, row_sums, textbook_kind
@@ -68,7 +68,8 @@ class Neighbours:
 
 def find_neighbours(fit: Fit, order: str | None, by: str | None) -> Neighbours:
     design, usable = fit._design, usable_rows(fit._batch.problem)
-    time, codes = design.rows.astype(float), np.zeros(fit.n_obs, dtype=np.intp)
+    time: Floats = design.rows.astype(float)
+    codes: Ints = np.zeros(fit.n_obs, dtype=np.intp)
     along, within = "the table", ""
     correlation = fit._batch.problem.likelihood.residual.correlation
     if correlation and correlation.is_serial:
@@ -130,12 +131,14 @@ def _durbin_watson(pairs: Neighbours, sample: Sample) -> Floats:
     return row_sums(steps, steps) / row_sums(e, e)
 
 
-def _positive(sample: Sample) -> Any:
+def _positive(sample: Sample) -> Bools:
     return _residuals(sample) > 1e-10  # a zero must not get its sign from rounding
 
 
-def _sign_changes(pairs: Neighbours, positive: Any) -> Any:
-    return (positive.take(pairs.later, axis=1) != positive.take(pairs.earlier, axis=1)).sum(axis=1)
+def _sign_changes(pairs: Neighbours, positive: Bools) -> Ints:
+    return np.asarray(
+        (positive.take(pairs.later, axis=1) != positive.take(pairs.earlier, axis=1)).sum(axis=1)
+    )
 
 
 def _runs(pairs: Neighbours, sample: Sample) -> Floats:

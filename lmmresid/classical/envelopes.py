@@ -1,0 +1,205 @@
+"""Atkinson's simulated envelope for a normal plot, and Flack and Flores's resistant ones.
+
+They are guides and not tests: the data of a correct model often leave them. `inclusion_rate` says how often
+they do not. For a band with a stated level, use `lmmresid.diagnose`.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from lmmresid._arrays import Bools, Floats
+from lmmresid._parallel import Streams
+from lmmresid.classical.models import (
+    is_linear,
+    require_count,
+    require_df,
+    require_linear,
+    require_number,
+    row_labels,
+    usable_rows,
+)
+from lmmresid.classical.procedure import replicate
+from lmmresid.classical.residuals import KINDS, normal_scores, scaled
+from lmmresid.design import limits
+from lmmresid.errors import LmmresidError, listing, unknown_name
+from lmmresid.model import as_fit
+from lmmresid.reml import Batch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_METHODS = ("atkinson", "resistant", "star", "matched")
+_FOURTHS = ("ideal", "tukey")
+_VALUES = ("residuals", "cooks_distance")
+_FEWEST_FOR_RATES = 100  # envelopes behind the pointwise variability and the matched k
+_MOST_CELLS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """`table` has a row for each ordered value, under its row label, with its score and its bounds.
+
+    Its `lower_sd` and `upper_sd` say how much the bounds of a single envelope vary between simulations.
+    `inclusion_rate` is the share of fresh samples from the fit that stay wholly inside these bounds.
+    """
+
+    name: str
+    quantity: str
+    half: bool
+    k: float | None
+    table: pd.DataFrame
+    inclusion_rate: float
+
+    @property
+    def outside(self) -> list[Hashable]:
+        return self.table.index[self.table["outside"]].tolist()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from lmmresid.report.classical_figures import envelope_figure
+
+        return envelope_figure(self, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}, {'half' if self.half else 'full'}-normal plot: {self.quantity}\n"
+            f"  outside: {listing(self.outside) or 'none'}\n"
+            f"  {self.inclusion_rate:.0%} of samples from a correct model stay inside"
+        )
+
+
+def envelope(
+    fit: Any,
+    *,
+    method: str = "atkinson",
+    k: float | None = None,
+    half: bool = False,
+    values: str = "residuals",
+    n_sim: int = 19,
+    repeats: int = 1,
+    fourths: str = "ideal",
+    n_inclusion: int = 2_000,
+    rng: Any = None,
+) -> Envelope:
+    """The envelope of `n_sim` simulated samples, averaged over `repeats` such envelopes.
+
+    "atkinson" takes their range. The others go `k` spreads beyond their fourths: "resistant" with any `k`
+    (1.5 unless given), "star" with 2.25 - 3.6/n_sim, and "matched" with the k that gives the inclusion rate
+    of Atkinson's. `fourths` are "ideal" or "tukey". `values` is "residuals", externally studentized in a
+    linear model and internally in any other, or "cooks_distance", whose plot is always half-normal.
+    """
+    fit = as_fit(fit)
+    problem, cooks = fit._batch.problem, values == "cooks_distance"
+    for what, name, known in (
+        ("method", method, _METHODS),
+        ("fourths", fourths, _FOURTHS),
+        ("values", values, _VALUES),
+    ):
+        if name not in known:
+            raise unknown_name(f"choice of {what}", name, known)
+    if k is not None:
+        require_number("k", k, 0)
+        if method != "resistant":
+            raise LmmresidError(f'The method {method!r} takes no k. To choose one, use method="resistant".')
+    require_count("n_sim", n_sim, 4)
+    require_count("repeats", repeats, 1)
+    require_count("n_inclusion", n_inclusion, 100)
+    require_df(problem, 3, "An envelope")
+    if cooks:
+        require_linear(problem, "The envelope of Cook's distance")
+        if not problem.p:
+            raise LmmresidError("Cook's distance needs a model with at least one coefficient.")
+    half, kind = bool(half or cooks), "external" if is_linear(problem) else "internal"
+    count = max(repeats, _FEWEST_FOR_RATES)
+    total = count * n_sim + n_inclusion
+    advice = "Use fewer repeats, or the bands of diagnose(), which work at any size."
+    limits.require_at_most(_MOST_CELLS, total * problem.n, "simulated residuals to keep", advice)
+
+    curves = replicate(fit, partial(_ordered, kind, half, cooks), total, Streams(rng), None)
+    observed, fresh = curves[:, 0], curves[:, 1 + count * n_sim :]
+    if not fresh.size:
+        raise LmmresidError("Too many refits failed to leave any for the inclusion rate. Raise n_inclusion.")
+    samples = np.sort(curves[:, 1 : 1 + count * n_sim].reshape(len(curves), count, n_sim), axis=2)
+    lower, upper = samples[..., 0], samples[..., -1]
+    if method != "atkinson":
+        low, high = _fourths(samples, fourths)
+        if method == "matched":
+            k = _matching_k(low.mean(axis=1), high.mean(axis=1), fresh, _inclusion(lower, upper, fresh))
+        elif k is None:
+            k = 2.25 - 3.6 / n_sim if method == "star" else 1.5
+        lower, upper = low - k * (high - low), high + k * (high - low)
+
+    n = len(observed)
+    order = np.argsort(_unordered(kind, half, cooks, fit._batch)[:, 0], kind="stable")
+    table = pd.DataFrame(
+        {
+            "score": ndtri((np.arange(1, n + 1) + n - 0.125) / (2 * n + 0.5)) if half else normal_scores(n),
+            "observed": observed,
+            "lower": lower[:, :repeats].mean(axis=1),
+            "upper": upper[:, :repeats].mean(axis=1),
+            "lower_sd": lower.std(axis=1, ddof=1),
+            "upper_sd": upper.std(axis=1, ddof=1),
+        },
+        index=row_labels(fit, usable_rows(problem)[order]),
+    )
+    table["outside"] = ~_inside(table["lower"].to_numpy(), table["upper"].to_numpy(), observed)
+    residual = f"{KINDS[kind]} residual"
+    return Envelope(
+        name="Atkinson's envelope" if k is None else f"Resistant envelope, k = {k:.3g}",
+        quantity="Cook's distance"
+        if cooks
+        else f"|{residual.capitalize()}|"
+        if half
+        else residual.capitalize(),
+        half=half,
+        k=k,
+        table=table,
+        inclusion_rate=_inclusion(lower[:, :repeats], upper[:, :repeats], fresh),
+    )
+
+
+def _unordered(kind: str, half: bool, cooks: bool, batch: Batch) -> Floats:
+    problem, rows = batch.problem, usable_rows(batch.problem)
+    if cooks:
+        leverage = (problem.X[rows] ** 2).sum(axis=1, keepdims=True)
+        return np.asarray(scaled(batch, "internal")[rows] ** 2 * leverage / (1 - leverage) / problem.p)
+    residuals = scaled(batch, kind)[rows]
+    return np.abs(residuals) if half else residuals
+
+
+def _ordered(kind: str, half: bool, cooks: bool, batch: Batch) -> Floats:
+    return np.sort(_unordered(kind, half, cooks, batch), axis=0)
+
+
+def _fourths(samples: Floats, rule: str) -> tuple[Floats, Floats]:
+    """Of samples that are sorted on their last axis."""
+    size = samples.shape[-1]
+    depth = size / 4 + 5 / 12 if rule == "ideal" else ((size + 1) // 2 + 1) / 2
+    whole, part = int(depth), depth % 1
+    return (
+        (1 - part) * samples[..., whole - 1] + part * samples[..., whole],
+        (1 - part) * samples[..., -whole] + part * samples[..., -whole - 1],
+    )
+
+
+def _inside(lower: Floats, upper: Floats, values: Floats) -> Bools:
+    """Where the design fixes an order statistic, rounding must not put it outside."""
+    return (values >= lower - 1e-12) & (values <= upper + 1e-12)
+
+
+def _inclusion(lower: Floats, upper: Floats, fresh: Floats) -> float:
+    """The share of the curves (n, N) that lie within the mean of the envelopes (n, repeats)."""
+    inside = _inside(lower.mean(axis=1, keepdims=True), upper.mean(axis=1, keepdims=True), fresh)
+    return float(inside.all(axis=0).mean())
+
+
+def _matching_k(low: Floats, high: Floats, fresh: Floats, rate: float) -> float:
+    """Each curve needs some least k to be inside, so the k for a rate is a quantile of those."""
+    varying = high - low > 1e-12
+    low, high, fresh = low[varying, None], high[varying, None], fresh[varying]
+    return float(np.quantile((np.maximum(low - fresh, fresh - high) / (high - low)).max(axis=0), rate))

@@ -1,0 +1,104 @@
+"""The values behind the plain residual plots, which have no band."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lmmresid._arrays import Floats, Ints
+from lmmresid.classical.curvature import Square
+from lmmresid.classical.groups import is_number, model_factors
+from lmmresid.classical.models import require_linear, require_text, row_labels, usable_rows
+from lmmresid.classical.residuals import KINDS, require_kind, scaled
+from lmmresid.errors import unknown_name
+from lmmresid.model import Fit, as_fit
+from lmmresid.model.labels import covariate, grouping
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMS = ("signed", "absolute", "squared")
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """`levels` names the positions 0, 1, ... of a factor. `joined` points are drawn as a sequence."""
+
+    x: Floats
+    y: Floats
+    labels: list[Hashable]
+    x_name: str
+    y_name: str
+    levels: list[Hashable] | None = None
+    joined: bool = False
+    trend: bool = False
+
+
+def plot_residuals(
+    fit: Any,
+    *,
+    against: str = "fitted",
+    kind: str = "internal",
+    form: str = "signed",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot residuals against "fitted", "order", "leverage", "nonadditivity", or any column or expression.
+
+    `kind` is "raw" or a kind of `studentized_residuals`; `form` is "signed", "absolute" or "squared".
+    "nonadditivity" is Anscombe and Tukey's second scatter plot: the slope of its raw residuals is their f.
+    """
+    from lmmresid.report.classical_figures import scatter_figure
+
+    return scatter_figure(scatter(as_fit(fit), against, kind, form), ax)
+
+
+def plot_histogram(fit: Any, *, kind: str = "internal", ax: "Axes | None" = None) -> "Axes":
+    """A histogram of the residuals, under the normal curve with their mean and standard deviation."""
+    from lmmresid.report.classical_figures import histogram_figure
+
+    return histogram_figure(*_residuals(as_fit(fit), kind), ax)
+
+
+def scatter(fit: Fit, against: str, kind: str, form: str) -> Scatter:
+    require_text("against", against)
+    if form not in _FORMS:
+        raise unknown_name("form", form, _FORMS)
+    rows = usable_rows(fit._batch.problem)
+    y, y_name = _residuals(fit, kind)
+    if form == "absolute":
+        y, y_name = np.abs(y), f"|{y_name}|"
+    elif form == "squared":
+        y, y_name = y**2, f"Squared {y_name.lower()}"
+    x, x_name, levels = _horizontal(fit, against)
+    trend = levels is None and (form != "signed" or against == "nonadditivity")
+    labels = row_labels(fit, rows).tolist()
+    return Scatter(x[rows].astype(float), y, labels, x_name, y_name, levels, against == "order", trend)
+
+
+def _residuals(fit: Fit, kind: str) -> tuple[Floats, str]:
+    batch, rows = fit._batch, usable_rows(fit._batch.problem)
+    if kind not in ("raw", *KINDS):
+        raise unknown_name("kind of residual", kind, ["raw", *KINDS])
+    if kind == "raw":
+        return (batch.conditional[:, 0] / batch.problem.root_weights)[rows], "Residual"
+    require_kind(batch.problem, kind)
+    return scaled(batch, kind)[rows, 0], f"{KINDS[kind].capitalize()} residual"
+
+
+def _horizontal(fit: Fit, against: str) -> tuple[Floats | Ints, str, list[Hashable] | None]:
+    batch, design = fit._batch, fit._design
+    if against == "fitted":
+        return batch.fitted_conditional[:, 0], "Fitted value", None
+    if against == "order":
+        return design.rows + 1, "Position in the table", None
+    if against == "leverage":
+        return fit.influence()["leverage"].to_numpy()[design.rows], "Leverage", None
+    if against == "nonadditivity":
+        require_linear(batch.problem, "The second scatter plot")
+        squares = Square(fit, None).residuals(batch)[1][:, 0] / batch.problem.root_weights
+        return squares, "Residual of the squared fitted value", None
+    if against not in model_factors(fit) and is_number(fit, against):
+        return covariate(fit._data, design, against), against, None
+    factor = model_factors(fit).get(against) or grouping(fit._data, design, against)
+    return factor.codes, against, list(factor.levels)

@@ -1,0 +1,96 @@
+"""Tukey's FUNOP: the slope from the median to each outer point of the full normal plot."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid.classical.models import require_number, row_labels, usable_rows
+from lmmresid.classical.residuals import normal_scores
+from lmmresid.errors import LmmresidError, listing
+from lmmresid.model import as_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class Funop:
+    """`table` has the residuals in rising order, with no slope in the middle third.
+
+    Under normal errors every slope is near `typical_slope`, their median. `threshold` is `b` times that.
+    """
+
+    table: pd.DataFrame
+    median: float
+    typical_slope: float
+    threshold: float
+
+    @property
+    def flagged(self) -> list[Hashable]:
+        return self.table.index[self.table["flagged"]].tolist()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        from lmmresid.report.classical_figures import funop_figure
+
+        return funop_figure(self, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"FUNOP: median residual {self.median:.4g}, typical slope {self.typical_slope:.4g}\n"
+            f"  flagged: {listing(self.flagged) or 'none'}"
+        )
+
+
+def funop(fit: Any, *, a: float = 0.0, b: float = 2.0) -> Funop:
+    """Flag the residuals whose slope is at least `b`, and whose distance at least `a`, typical slopes.
+
+    Residuals further out than a flagged one are flagged too.
+    """
+    require_number("a", a, 0)
+    require_number("b", b, 0)
+    fit = as_fit(fit)
+    batch, rows = fit._batch, usable_rows(fit._batch.problem)
+    residuals = (batch.conditional / batch.error_sd)[rows, 0]
+    scores = normal_scores(len(rows))
+    found = Slopes(residuals, scores)
+    table = pd.DataFrame(
+        {
+            "rank": np.arange(1, len(rows) + 1),
+            "residual": residuals[found.order],
+            "score": scores,
+            "slope": found.slopes,
+            "flagged": found.flagged(a, b),
+        },
+        index=row_labels(fit, rows[found.order]),
+    )
+    return Funop(table, found.median, found.typical, b * found.typical)
+
+
+class Slopes:
+    """All arrays but `order` are in rising order of the values."""
+
+    def __init__(self, values: Floats, scores: Floats) -> None:
+        n = len(values)
+        if n < 3:
+            raise LmmresidError(f"FUNOP needs at least three residuals, and there are {n}.")
+        self.order: Ints = np.argsort(values, kind="stable")
+        self.median = float(np.median(values))
+        self.deviations: Floats = values[self.order] - self.median
+        outer = np.minimum(np.arange(n), np.arange(n)[::-1]) < n // 3
+        self.slopes: Floats = self.deviations / np.where(outer, scores, np.nan)
+        self.typical = float(np.median(self.slopes[outer]))
+        if self.typical <= 1e-10 * np.abs(values).max():
+            raise LmmresidError("Most residuals are equal, so FUNOP has no typical slope to compare with.")
+
+    def steep(self, a: float, b: float) -> Bools:
+        return (np.abs(self.deviations) >= a * self.typical) & (self.slopes >= b * self.typical)
+
+    def flagged(self, a: float, b: float) -> Bools:
+        steep = self.steep(a, b)
+        above = np.logical_or.accumulate(steep & (self.deviations > 0))
+        below = np.logical_or.accumulate((steep & (self.deviations < 0))[::-1])[::-1]
+        return np.asarray(above | below)

@@ -1,0 +1,157 @@
+"""Two-way tables: folding a factorial into one, and Tukey's vacuum cleaner."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lmmresid import model
+from lmmresid._arrays import Floats
+from lmmresid.classical.models import has_intercept, negligible, require_linear, require_text, spans
+from lmmresid.design import Grouping
+from lmmresid.errors import LmmresidError, listing
+from lmmresid.model import Fit, as_fit
+from lmmresid.model.labels import grouping
+
+
+@dataclass(frozen=True, eq=False)
+class VacuumCleaned:
+    """`residuals` are what is left of the additive model's, and `anova` says where the rest went.
+
+    `row_slopes` regress each row's residuals on the column effects, and `column_slopes` each column's on the
+    row effects. Both include the part that the dual regression explains.
+    """
+
+    residuals: "pd.Series[float]"
+    anova: pd.DataFrame
+    row_slopes: "pd.Series[float]"
+    column_slopes: "pd.Series[float]"
+
+    def __repr__(self) -> str:
+        return f"Vacuum cleaner\n{self.anova.to_string(na_rep='', float_format='{:.4g}'.format)}"
+
+
+def fold_factorial(fit: Any, *, rows: str | Sequence[str], columns: str | Sequence[str]) -> Fit:
+    """Refit the response as `response ~ row + column`, where each combines the levels of some factors.
+
+    Give each side a factor with a large effect, and keep factors that interact strongly on the same side.
+    """
+    fit = as_fit(fit)
+    design = fit._design
+    _require_plain(fit, "Folding")
+    sides = {"row": _names("rows", rows), "column": _names("columns", columns)}
+    if shared := [name for name in sides["row"] if name in sides["column"]]:
+        raise LmmresidError(f"{listing(shared)} cannot be among both the rows and the columns.")
+    table = pd.DataFrame({"response": fit._by_row(design.y, "response")})
+    for side, names in sides.items():
+        factors = [grouping(fit._data, design, name) for name in names]
+        combinations, codes = np.unique([one.codes for one in factors], axis=1, return_inverse=True)
+        levels = [
+            ", ".join(
+                f"{one.name}={one.levels[code]}" for one, code in zip(factors, combination, strict=True)
+            )
+            for combination in combinations.T
+        ]
+        in_table = np.full(len(table), -1)
+        in_table[design.rows] = codes.ravel()
+        table[side] = pd.Categorical.from_codes(in_table, categories=pd.Index(levels))
+    return model.fit("response ~ row + column", table)
+
+
+def vacuum_cleaner(fit: Any) -> VacuumCleaned:
+    """Remove from a two-way table's residuals each row's slope on the column effects, and the reverse.
+
+    The part that the two share, the dual regression, is Tukey's one degree of freedom for non-additivity.
+    """
+    fit = as_fit(fit)
+    rows, columns = two_way_factors(fit, "The vacuum cleaner")
+    r, c = len(rows), len(columns)
+    if min(r, c) < 3:
+        raise LmmresidError(f"The vacuum cleaner leaves nothing of a {r} × {c} table. Use tukey_additivity.")
+    fitted, z = np.empty((2, r, c))
+    fitted[rows.codes, columns.codes] = fit._batch.fitted_conditional[:, 0]
+    z[rows.codes, columns.codes] = fit._batch.conditional[:, 0]
+    a, b = fitted.mean(axis=1) - fitted.mean(), fitted.mean(axis=0) - fitted.mean()
+    for effects, factor in ((a, rows), (b, columns)):
+        if np.ptp(effects) <= negligible(fit._batch):
+            raise LmmresidError(
+                f"All levels of {factor.name} have one mean, so there is nothing to regress on."
+            )
+    row_slopes, column_slopes = z @ b / (b @ b), a @ z / (a @ a)
+    dual = (a @ row_slopes) / (a @ a) * np.outer(a, b)
+    by_row, by_column = np.outer(row_slopes, b) - dual, np.outer(a, column_slopes) - dual
+    rest = z - dual - by_row - by_column
+    parts = {
+        "dual regression": (1, dual),
+        f"slopes of {rows.name}": (r - 2, by_row),
+        f"slopes of {columns.name}": (c - 2, by_column),
+        "remainder": ((r - 2) * (c - 2), rest),
+    }
+    return VacuumCleaned(
+        fit._by_row(rest[rows.codes, columns.codes], "vacuum-cleaned residual"),
+        _anova(parts),
+        pd.Series(row_slopes, index=pd.Index(list(rows.levels), name=rows.name), name="slope"),
+        pd.Series(column_slopes, index=pd.Index(list(columns.levels), name=columns.name), name="slope"),
+    )
+
+
+def two_way_factors(fit: Fit, what: str) -> tuple[Grouping, Grouping]:
+    """The two factors, if the fit is the additive model of a complete table with one value per cell."""
+    _require_plain(fit, what)
+    design, problem = fit._design, fit._batch.problem
+    require_linear(problem, what)
+    # After `as_fixed`, the grouping factors are fixed too, but are not listed as such.
+    factors = [*design.factors, *(grouping(fit._data, design, name) for name in design.group_columns)]
+    factors = list({factor.name: factor for factor in factors}.values())
+    if len(factors) != 2 or not _is_additive(fit, factors):
+        raise LmmresidError(
+            f"{what} needs the additive model of a two-way table, such as y ~ factor(row) + factor(column). "
+            "fold_factorial makes one from a factorial."
+        )
+    rows, columns = factors
+    counts = np.bincount(rows.codes * len(columns) + columns.codes, minlength=len(rows) * len(columns))
+    if (counts != 1).any():
+        raise LmmresidError(
+            f"{what} needs one value in each cell of {rows.name} by {columns.name}, but "
+            f"{np.sum(counts == 0)} cells are empty and {np.sum(counts > 1)} have several."
+        )
+    return rows, columns
+
+
+def _is_additive(fit: Fit, factors: list[Grouping]) -> bool:
+    problem = fit._batch.problem
+    if problem.p != sum(map(len, factors)) - 1 or not has_intercept(problem):
+        return False
+    # Scores with no pattern lie in the model only if every level has its own effect.
+    return all(spans(problem, np.sqrt(factor.codes + 2.0)) for factor in factors)
+
+
+def _require_plain(fit: Fit, what: str) -> None:
+    if (fit._design.weights != 1).any() or fit._design.offset.any():
+        raise LmmresidError(f"{what} works on a plain table of values. Fit it without weights and offset.")
+
+
+def _names(side: str, given: str | Sequence[str]) -> list[str]:
+    names: list[Any] = list(given) if isinstance(given, list | tuple) and given else [given]
+    for name in names:
+        require_text(side, name)
+    return names
+
+
+def _anova(parts: dict[str, tuple[int, Floats]]) -> pd.DataFrame:
+    """The effects are independent of the residuals, so these F tests are exact."""
+    df = np.array([count for count, _ in parts.values()])
+    squares = np.array([np.sum(values**2) for _, values in parts.values()])
+    means = squares / df
+    F = np.append(means[:-1], np.nan) / (means[-1] if squares[-1] > 1e-20 * squares.sum() else np.nan)
+    columns = {
+        "df": df,
+        "sum_of_squares": squares,
+        "mean_square": means,
+        "F": F,
+        "p_value": special.fdtrc(df, df[-1], F),
+    }
+    return pd.DataFrame(columns, index=pd.Index(list(parts), name="source"))
