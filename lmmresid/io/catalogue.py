@@ -45,7 +45,7 @@ def load_dataset(name: str) -> pd.DataFrame:
     if key not in _CATALOGUE:
         raise unknown_name("data set", name, dataset_names())
     entry = _CATALOGUE[key]
-    data = pd.read_csv(_folder() / f"{key}.csv", float_precision="round_trip")
+    data = pd.read_csv(_folder() / f"{key}.csv")
     data = data.astype(dict.fromkeys(entry.coded_factors, "category"))
     if entry.label_by is None:
         data.index = pd.RangeIndex(1, len(data) + 1)

@@ -86,7 +86,10 @@ def _column(data: pd.DataFrame, name: Hashable) -> pd.Series:
             f"The name {name!r} is duplicated: columns {listing(at + 1 for at in positions)} have it. "
             "Give each column a name of its own."
         )
-    return data.iloc[:, positions[0]]
+    column = data.iloc[:, positions[0]]
+    if column.dtype.kind == "c":
+        raise LmmresidError(f"Column {name!r} holds complex numbers. A model takes only real ones.")
+    return column
 
 
 def _typed_numbers(column: pd.Series) -> NDArray[np.float64] | None:

@@ -51,25 +51,27 @@ def _separator(sep: str) -> str:
 
 def _detect(lines: list[str]) -> str:
     lines = [line for line in lines if not line.startswith("#")] or lines
-    # The first line counts too: decimal commas split every row evenly, but not the header.
-    scores = {}
+    usual, evenness = {}, {}
     for sep in _NAMES:
         widths = _widths(lines, sep)
-        usual = _usual_width(widths)
-        if usual > 1:
-            scores[sep] = sum((width > 1) + (width == usual) for width in widths)
-    first_with_comma = next((line for line in lines if "," in line), "")
-    if "," in scores and "," not in lines[0] and _commas_are_decimal(first_with_comma):
-        del scores[","]
-        if not scores:
-            return ";"  # one column
-    for sep in "\t;|":
-        if scores.get(sep, 0) >= 0.8 * max(scores.values(), default=1):
-            return " " if sep == "\t" and _is_aligned_by_tabs(lines) else sep
-    if "," in scores:
-        spaces_win = scores.get(" ", 0) > scores[","] and all(map(_commas_are_decimal, lines[1:]))
-        return " " if spaces_win else ","
-    return max(scores, key=scores.__getitem__, default=",")
+        usual[sep] = _usual_width(widths)
+        if usual[sep] > 1:
+            evenness[sep] = sum((width > 1) + (width == usual[sep]) for width in widths)
+    best = max(evenness.values(), default=0)
+    candidates = [sep for sep in evenness if evenness[sep] >= 0.8 * best]
+    if "\t" in candidates:  # tabs are hardly ever part of a value
+        return " " if _is_aligned_by_tabs(lines) else "\t"
+    # Decimal commas split the rows evenly too. Alone, they differ from separators only in the header.
+    telling = lines[len(lines) // 2 :] if len(candidates) > 1 else lines
+    if "," in candidates and all(map(_commas_are_decimal, telling)):
+        candidates.remove(",")
+    # Spaces are often part of a value, and titles have them too, so they must beat the others twice.
+    marks = [sep for sep in candidates if sep != " "]
+    if " " in candidates and all(evenness[" "] > evenness[sep] and usual[" "] > usual[sep] for sep in marks):
+        return " "
+    if marks:
+        return max(marks, key=lambda sep: evenness[sep] + 2 * usual[sep])
+    return ";" if "," in evenness and "," not in lines[0] else ","  # one column, or no header
 
 
 def _commas_are_decimal(line: str) -> bool:
@@ -79,7 +81,7 @@ def _commas_are_decimal(line: str) -> bool:
 
 def _is_aligned_by_tabs(lines: list[str]) -> bool:
     """Whether runs of tabs, or tabs and spaces, line the columns up."""
-    return len(set(_widths(lines, "\t"))) > 1 and len(set(_widths(lines, " "))) == 1
+    return len(set(_widths(lines[1:], "\t"))) > 1 and len(set(_widths(lines, " "))) == 1
 
 
 def _widths(lines: list[str], sep: str) -> list[int]:

@@ -9,12 +9,13 @@ from xml.etree import ElementTree
 from zipfile import ZipFile
 
 from lmmresid.io import limits
+from lmmresid.io.missing import UNCALCULATED
 
 Cells = dict[tuple[int, int], str]  # (row, column), counted from 0
 
-UNCALCULATED = "#UNCALCULATED FORMULA"
 _ADDRESS = rb"([A-Z]{1,3})(\d+)"
 _ERROR = re.compile(rb' t="e"')
+_ODS_ERROR = re.compile(rb' office:string-value=""(?=[^<>]*>\s*<text:p>(?:#[A-Z]|Err:))')
 _BARE_FORMULA = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:<v ?/>|<v></v>)?\s*</c>")
 
 
@@ -31,7 +32,20 @@ def error_cells(content: bytes, sheet: str) -> Cells:
     kind = workbook_kind(content)
     if kind == "xlsx":
         return _in_xlsx(content, sheet)
-    return _in_xls(content, sheet) if kind == "xls" else {}  # ods keeps an error's text
+    return _in_xls(content, sheet) if kind == "xls" else {}
+
+
+def with_ods_errors_as_text(content: bytes) -> bytes:
+    """An ods error cell has an empty value, and its message only as the text shown. Drop the empty value."""
+    with ZipFile(io.BytesIO(content)) as archive:
+        xml, found = _ODS_ERROR.subn(b"", archive.read("content.xml"))
+        if not found:
+            return content
+        changed = io.BytesIO()
+        with ZipFile(changed, "w") as copy:
+            for name in archive.namelist():
+                copy.writestr(name, xml if name == "content.xml" else archive.read(name))
+    return changed.getvalue()
 
 
 def _in_xls(content: bytes, name: str) -> Cells:

@@ -72,9 +72,10 @@ def _without_notes(
         end = len(rows)
         while end > 1 and filled(rows[end - 1]) == 1 and not any(map(is_value, rows[end - 1])):
             end -= 1
-        # A lone label right below the data is a row with gaps; a remark stands apart, or is a sentence.
+        # A lone label right below the data is a row with gaps. A remark is set apart, a sentence or a rule.
         for at in range(end, len(rows)):
-            if numbers[at] > numbers[at - 1] + 1 or "".join(rows[at]).count(" ") > 1:
+            text = "".join(rows[at])
+            if numbers[at] > numbers[at - 1] + 1 or text.count(" ") > 1 or re.fullmatch(r"\W{3,}", text):
                 skipped.update(range(at, len(rows)))
                 break
     if not skipped:

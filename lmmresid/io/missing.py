@@ -5,3 +5,6 @@ ANYWHERE = frozenset({"NA", "N/A", "n/a", ".", "#N/A", "#NV", "#NULL!", "NaN", "
 
 # Missing among numbers or dates, where they cannot be a label.
 AMONG_NUMBERS = ANYWHERE | {"na", "Na", "N/a", "n.a.", "N.A.", "NAN", "null", "Null", "None", "NaT", ""}
+
+# Stands in for a spreadsheet formula whose result the file does not hold. It is not missing.
+UNCALCULATED = "#UNCALCULATED"

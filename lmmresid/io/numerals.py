@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lmmresid.io.conventions import Conventions, UnreadableError, option
+from lmmresid.io.missing import UNCALCULATED
 
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'’"
@@ -74,11 +75,22 @@ def _implied_decimal(texts: Sequence[str], conventions: Conventions) -> str | No
     joined = "".join(texts)
     if "," in joined:
         return None if "." in joined else conventions.comma_implies
-    return conventions.point_implies if "." in joined else "."
+    if "." not in joined:
+        return "."
+    # Beside 987, the value 1.234 may well be in the thousands.
+    is_doubtful = conventions.comma_implies is None and any(
+        len(text) == 3 and text.isdigit() for text in texts
+    )
+    return None if is_doubtful else conventions.point_implies
 
 
 def _culprit(texts: Sequence[str], conventions: Conventions, decimal: str | None) -> UnreadableError:
     for position, text in enumerate(texts):
+        if text == UNCALCULATED:
+            return UnreadableError(
+                position,
+                "is a formula without a result. Open the workbook in a spreadsheet and save it again.",
+            )
         if not is_number(text):
             return UnreadableError(
                 position,

@@ -10,7 +10,7 @@ from lmmresid.errors import LmmresidError, listing, unknown_name
 from lmmresid.io import limits
 from lmmresid.io.conventions import option
 from lmmresid.io.decoding import visible
-from lmmresid.io.error_cells import error_cells, workbook_kind
+from lmmresid.io.error_cells import error_cells, with_ods_errors_as_text, workbook_kind
 from lmmresid.io.grid import Grid, filled
 from lmmresid.io.notes import Notes
 
@@ -18,6 +18,7 @@ from lmmresid.io.notes import Notes
 def read_sheet(content: bytes, sheet: str | int | None, notes: Notes) -> Grid:
     try:
         kind = workbook_kind(content)
+        content = with_ods_errors_as_text(content) if kind == "ods" else content
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         names = [_named(book, sheet)] if sheet is not None else _visible_sheets(book)
         name, grid = _first_table(content, book, names, notes)
@@ -55,7 +56,7 @@ def _first_table(content: bytes, book: CalamineWorkbook, names: list[str], notes
     used: dict[str, Grid] = {}
     chosen = None
     for position, name in enumerate(names):
-        grid = _cells(content, book, name)
+        grid = _cells(content, book, name, notes)
         if grid.rows:
             used[name] = grid
         if sum(filled(row) > 1 for row in grid.rows[:200]) >= 3:
@@ -83,7 +84,7 @@ def _has_cells(content: bytes, book: CalamineWorkbook, name: str) -> bool:
     return book.get_sheet_by_name(name).start is not None
 
 
-def _cells(content: bytes, book: CalamineWorkbook, name: str) -> Grid:
+def _cells(content: bytes, book: CalamineWorkbook, name: str, notes: Notes) -> Grid:
     errors = error_cells(content, name)  # first, because it refuses a sheet that is too large
     sheet = book.get_sheet_by_name(name)
     last_row, last_column = sheet.end or (0, 0)
@@ -93,12 +94,12 @@ def _cells(content: bytes, book: CalamineWorkbook, name: str) -> Grid:
         rows.extend([] for _ in range(row + 1 - len(rows)))
         rows[row].extend([""] * (column + 1 - len(rows[row])))
         rows[row][column] = error
-    # A label merged down several rows belongs to each of them. A measurement would count several times.
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or []:
-        if top < len(rows) and left < len(rows[top]) and not isinstance(rows[top][left], float):
+        if top < len(rows) and left < len(rows[top]):
             for cells in rows[top + 1 : bottom + 1]:
                 if filled(cells) and left < len(cells):
                     cells[left] = rows[top][left]
+                    notes.add("merged cells repeated in each of their rows")
     numbers = [number for number, cells in enumerate(rows, 1) if filled(cells)]
     return Grid([rows[number - 1] for number in numbers], numbers)
 
