@@ -59,10 +59,14 @@ def new_figure(
 
     def place(paragraph: _Paragraph, depth: float, color: str) -> dict[str, Any]:
         position = {"x": _MARGIN / width, "y": 1 - depth / height, "ha": "left", "va": "top"}
-        return position | {"linespacing": 1.3} | text_style(paragraph.text, paragraph.size, color)
+        return (
+            position
+            | {"linespacing": 1.3}
+            | text_style(paragraph.text, paragraph.size, color, bold=paragraph.bold)
+        )
 
     if title:
-        figure.suptitle(heading.text, weight="bold", **place(heading, _MARGIN, PALETTE.ink))
+        figure.suptitle(heading.text, **place(heading, _MARGIN, PALETTE.ink))
     if subtitle:
         figure.text(s=subheading.text, **place(subheading, _MARGIN + heading.height, PALETTE.ink))
     if footnote:
@@ -130,5 +134,5 @@ class _Paragraph:
             for part in (text or "").split("\n")
             for line in textwrap.wrap(part, characters, max_lines=_MOST_LINES, placeholder=" …")
         ]
-        self.text, self.size = "\n".join(lines), size
+        self.text, self.size, self.bold = "\n".join(lines), size, bold
         self.height = len(lines) * size * 1.35 / 72 + 0.06 if lines else 0.0

@@ -119,9 +119,14 @@ class _Room:
         free &= ~_within(self._anchors, centres, half + _MARK_RADIUS).any(axis=1)
         covered = _within(self._marks, centres, half + _MARK_RADIUS).sum(axis=1)
         cost = _DISTANCES + 18 * np.log1p(covered) + np.abs(_DIRECTIONS[:, 1])
-        # A label that sits as near to another labelled point could be taken for that point's.
-        near = _within(self._anchors, centres, half + 2 * _GAPS[0]).sum(axis=1)
-        cost += 9 * (near > (_GAPS[0] == _DISTANCES))
+        # A label that sits as near to another point could be taken for that point's.
+        others = self._marks[np.abs(self._marks - anchor).max(axis=1) > 1]
+        near = _within(others, centres, half + 1.6 * _GAPS[0]).any(axis=1)
+        cost += near * np.where(_GAPS[0] < _DISTANCES, 4, 16)
+        passed = _within(
+            others[:: 1 + len(others) // 300], paths[[4, 8, 12]].reshape(-1, 2), np.full(2, _MARK_RADIUS)
+        )
+        cost += 10 * passed.any(axis=1).reshape(3, -1).any(axis=0)
         for centre, other in self._boxes:
             free &= ~(np.abs(centres - centre) < half + other).all(axis=1)
             cost += 40 * (np.abs(paths - centre) < other).all(axis=2).any(axis=0)

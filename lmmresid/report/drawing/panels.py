@@ -2,21 +2,32 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from lmmresid._arrays import Bools, Floats, Ints
 from lmmresid.diagnostics import Check
 from lmmresid.report.drawing.labels import MOST_LABELS, label_points
-from lmmresid.report.drawing.style import INSIDE, OUTSIDE, PALETTE, name_axes, shortened, text_style
+from lmmresid.report.drawing.style import (
+    INSIDE,
+    OUTSIDE,
+    PALETTE,
+    name_axes,
+    shortened,
+    style_axes,
+    text_style,
+)
 
 _MOST_VECTOR_MARKS = 1200
 _MOST_UNTHINNED = 20_000
 _MOST_LINES = 300
 _MOST_BAND_STEPS = 600
+_THINNEST_BAND = 0.025  # of the height of the axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +71,41 @@ def _interval(check: Check, ax: Axes) -> Marks:
 
 def _trend(check: Check, ax: Axes) -> Marks:
     """The line is tested, so the rows stay in the background and none is marked."""
-    points, x, line = check._panel.points, check._panel.band_x, check.observed
+    points = check._panel.points
     lower, upper = _frame(ax, check)
     _cloud(ax, points.x, points.y, PALETTE.faint, zorder=0.8)
+    _tested_line(ax, check, lower, upper)
+    if np.median(upper - lower) < _THINNEST_BAND * np.ptp(ax.get_ylim()):
+        _tested_line(_magnifier(ax, check), check, lower, upper)
+    return Marks(points.x, points.y, np.arange(len(points.x)), np.zeros(len(points.x), dtype=bool))
+
+
+def _tested_line(ax: Axes, check: Check, lower: Floats, upper: Floats) -> None:
+    x, line = check._panel.band_x, check.observed
     _band(ax, x, lower, upper, opacity=0.8)
     outside = _beyond(check, line) > 0
     ax.plot(x, line, color=PALETTE.inside, linewidth=1.5, marker="o" if len(x) == 1 else "None", zorder=3)
     ax.plot(x[outside], line[outside], **OUTSIDE)
-    return Marks(points.x, points.y, np.arange(len(points.x)), np.zeros(len(points.x), dtype=bool))
+
+
+def _magnifier(ax: Axes, check: Check) -> Axes:
+    """A strip above the points for the line and its band, which many rows make too thin to see."""
+    low, high = ax.get_ylim()
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+    ax.set_yticks([tick for tick in ticks if low <= tick <= high])
+    ax.set_ylim(low, low + (high - low) / 0.58)
+    ax.spines["left"].set_bounds(low, high)
+    # The label must also clear the strip's ticks, which it does not know of.
+    ax.yaxis.set_label_coords(0, 0.5, ax.transAxes + ScaledTranslation(-0.5, 0, ax.figure.dpi_scale_trans))
+    strip = ax.inset_axes((0, 0.63, 1, 0.37), xlim=ax.get_xlim(), facecolor="white")
+    style_axes(strip)
+    strip.set_xticks([])
+    strip.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    low, high = _padded([check.observed, check.lower, check.upper], 0.15)
+    strip.set_ylim(low, high + 0.25 * (high - low))
+    note = "the line, magnified"
+    strip.text(0.02, 1, note, va="top", transform=strip.transAxes, **text_style(note, 7, PALETTE.muted))
+    return strip
 
 
 def _levels(check: Check, ax: Axes) -> Marks:
@@ -114,14 +152,16 @@ def _lines(check: Check, ax: Axes) -> Marks:
         half = _MOST_LINES // 2
         inside = np.concatenate([inside[:half], inside[half :: len(inside) // half]])
     calm = {"colors": PALETTE.inside, "linewidths": 0.7, "alpha": 0.6 if len(inside) < 60 else 0.2}
-    alarmed = {"colors": PALETTE.outside, "linewidths": 1.2, "linestyles": "dashed"}
+    width = 1.2 if len(outside) <= MOST_LABELS else 0.5
+    alarmed = {"colors": PALETTE.outside, "linewidths": width, "linestyles": "dashed"}
     for chosen, style in ((inside, calm), (outside, alarmed)):
         lines = LineCollection([np.column_stack([x, line]) for line in points.y[chosen]], zorder=3)
         lines.set(rasterized=len(chosen) > _MOST_LINES // 3, **style)
         ax.add_collection(lines, autolim=False)
     worst = beyond[outside].argmax(axis=1)
     ax.plot(x[worst], points.y[outside, worst], rasterized=len(outside) > _MOST_VECTOR_MARKS, **OUTSIDE)
-    label_points(ax, x[worst], points.y[outside, worst], (points.labels[index] for index in outside))
+    names = (points.labels[index] for index in outside)
+    label_points(ax, x[worst], points.y[outside, worst], names, most=5)
     drawn = np.concatenate([outside, inside])
     point = np.repeat(drawn, len(x))
     return Marks(np.tile(x, len(drawn)), points.y[drawn].ravel(), point, points.outside[point])
@@ -179,17 +219,24 @@ def _tested_points(ax: Axes, check: Check, x: Floats) -> Marks:
     y, outside = points.y, np.flatnonzero(points.outside)
     _cloud(ax, x[~points.outside], y[~points.outside], PALETTE.inside, zorder=3)
     # White edges would wash out a run of marks.
-    crowded = {"ms": 3.4, "mew": 0} if len(outside) > 40 else {}
+    crowded: dict[str, Any] = {"ms": 3.4, "mew": 0} if len(outside) > 40 else {}
     ax.plot(x[outside], y[outside], rasterized=len(outside) > _MOST_VECTOR_MARKS, **OUTSIDE | crowded)
-    worst_first = outside[np.argsort(-_beyond(check, y)[outside], kind="stable")]
-    named = worst_first[: MOST_LABELS if len(outside) <= MOST_LABELS else 5]
+    named = outside[np.argsort(-_beyond(check, y)[outside], kind="stable")].tolist()
+    if len(named) > MOST_LABELS:  # the worst few, and the two that catch the eye
+        ends = outside[[y[outside].argmax(), y[outside].argmin()]].tolist()
+        named = list(dict.fromkeys(named[:4] + ends))
     label_points(ax, x[named], y[named], [points.labels[index] for index in named])
     return Marks(x, y, np.arange(len(x)), points.outside)
 
 
 def _cloud(ax: Axes, x: Floats, y: Floats, color: str, zorder: float) -> None:
     size = float(np.interp(np.log10(len(x) + 1), [1.3, 2, 3, 4.3], [4, 3.1, 2.3, 1.5]))
-    style = {"c": color, "ms": size, "alpha": 0.85 if len(x) < 2000 else 0.5, "zorder": zorder}
+    style: dict[str, Any] = {
+        "c": color,
+        "ms": size,
+        "alpha": 0.85 if len(x) < 2000 else 0.5,
+        "zorder": zorder,
+    }
     if len(x) > _MOST_UNTHINNED:  # the cells are smaller than a mark, so only marks on top of others go
         kept = one_per_cell(x, y, 350)
         x, y = x[kept], y[kept]
@@ -203,9 +250,9 @@ def _level_ticks(ax: Axes, levels: list[object]) -> bool:
         return False
     names = [shortened(level, 40) for level in levels]
     longest = max(map(len, names))
-    level = 5 * longest + 3 <= room
-    if not level and longest > 6:
+    upright = 5 * longest + 3 <= room
+    if not upright and longest > 6:
         return False
-    style = text_style("".join(names), 8 if level else min(7.5, 0.88 * room))
-    ax.set_xticks(range(len(names)), names, rotation=0 if level else 90, **style)
+    style = text_style("".join(names), 8 if upright else min(7.5, 0.88 * room))
+    ax.set_xticks(range(len(names)), names, rotation=0 if upright else 90, **style)
     return True

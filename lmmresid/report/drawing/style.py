@@ -64,14 +64,13 @@ def title_axes(ax: Axes, title: str, *, alarm: bool = False) -> None:
     """A title of up to two lines, on the left. With `alarm` it stands out."""
     text = "\n".join(shortened(line, 42) for line in title.split("\n"))
     longest = max(map(len, text.split("\n")))
-    style = text_style(text, min(9.5, 315 / max(longest, 1)), PALETTE.outside_text if alarm else PALETTE.ink)
+    color = PALETTE.outside_text if alarm else PALETTE.ink
+    style = text_style(text, min(9.5, 315 / max(longest, 1)), color, bold=alarm)
     # A given y spares matplotlib a measurement of all ticks at every draw.
-    ax.set_title(
-        text, loc="center", x=0, y=1, ha="left", pad=6, weight="bold" if alarm else "normal", **style
-    )
+    ax.set_title(text, loc="center", x=0, y=1, ha="left", pad=6, **style)
 
 
-def text_style(text: str, size: float, color: str = PALETTE.ink) -> dict[str, Any]:
+def text_style(text: str, size: float, color: str = PALETTE.ink, *, bold: bool = False) -> dict[str, Any]:
     """Keywords that draw `text` as it is: never as mathematics, and in fonts that have its characters."""
     fallbacks = {_family_with(character) for character in set(text) if not character.isascii()}
     families = sorted(fallbacks - {_FONT, None}, key=lambda name: (_is_placeholder(str(name)), name))
@@ -79,6 +78,7 @@ def text_style(text: str, size: float, color: str = PALETTE.ink) -> dict[str, An
         "fontsize": size,
         "color": color,
         "fontfamily": [_FONT, *families, "sans-serif"],
+        "fontweight": "bold" if bold and not families else "normal",  # a fallback may have no bold face
         "parse_math": False,
         "usetex": False,
     }
