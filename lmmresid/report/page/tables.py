@@ -1,0 +1,98 @@
+"""The report's tables as text, cut to a length that can be read and mailed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid.diagnostics import Diagnosis
+from lmmresid.errors import listing
+from lmmresid.model import Fit
+
+_MOST_ROWS = 100
+_MOST_LEFT_OUT = 200
+_MOST_REASONS = 20
+_LONGEST_CELL = 80
+_HEADINGS = {
+    "response": "Response",
+    "fitted": "Fitted",
+    "studentized": "Studentized residual",
+    "outside_qq": "Also outside the QQ band",
+    "estimate": "Estimate",
+    "std_error": "Standard error",
+    "t_value": "t value",
+    "group": "Group",
+    "term": "Term",
+    "parameter": "Parameter",
+    "sd": "Standard deviation",
+    "correlation": "Correlation",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """`omitted` counts the rows that are not shown."""
+
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+    omitted: int
+
+
+def cell(value: Any, *, exact: bool = False) -> str:
+    """A label is `exact`: it must be found in the user's table, so it is not rounded."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if not exact and isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if not exact and isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 1e5 <= abs(float(value)) < 1e15 else f"{value:.5g}"
+    text, half = str(value), _LONGEST_CELL // 2
+    return text if len(text) <= _LONGEST_CELL else f"{text[:half]}…{text[-half:]}"
+
+
+def row_word(fit: Fit) -> str:
+    """What the row labels are: the column that they came from, if they did."""
+    name = fit._data.index.name
+    return "Row" if name in (None, "row") else cell(name)
+
+
+def outliers(result: Diagnosis) -> Table:
+    frame = result.outliers.dropna(axis=1, how="all")
+    frame = frame.round({"studentized": 2})
+    return _table(frame, row_word(result.fit), result.fit._design.group_columns)
+
+
+def fixed_effects(fit: Fit) -> Table:
+    return _table(fit.fixed_effects.round({"t_value": 2}), "Term")
+
+
+def variance_components(fit: Fit) -> Table:
+    return _table(fit.variance_components.dropna(axis=1, how="all"), None)
+
+
+def left_out(fit: Fit) -> Table:
+    """One line for each reason, the commonest first."""
+    reasons = fit.left_out
+    counts = reasons.value_counts()
+    rows = []
+    for reason, count in counts.head(_MOST_REASONS).items():
+        labels = reasons.index[(reasons == reason).to_numpy()][:_MOST_LEFT_OUT]
+        rest = f" and {count - len(labels):,} more" if count > len(labels) else ""
+        names = listing((cell(label, exact=True) for label in labels), _MOST_LEFT_OUT)
+        rows.append([str(reason), f"{count:,}", names + rest])
+    return Table(["Reason", "Count", row_word(fit)], [False, True, False], rows, len(counts) - len(rows))
+
+
+def _table(frame: pd.DataFrame, index: str | None, labels: tuple[str, ...] = ()) -> Table:
+    """`index` is the heading of the row labels, if they are shown. The columns in `labels` are the user's."""
+    shown = frame.head(_MOST_ROWS)
+    columns = [] if index is None else [(index, False, [cell(one, exact=True) for one in shown.index])]
+    for key, values in shown.items():
+        name = str(key)
+        theirs = name not in _HEADINGS or (name in labels and f"{name} (data)" not in frame.columns)
+        cells = [cell(value, exact=theirs) for value in values]
+        columns.append((name if theirs else _HEADINGS[name], not theirs and values.dtype.kind == "f", cells))
+    rows = [list(row) for row in zip(*(cells for _, _, cells in columns), strict=True)]
+    return Table([one[0] for one in columns], [one[1] for one in columns], rows, len(frame) - len(shown))
