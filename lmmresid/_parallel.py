@@ -1,9 +1,11 @@
 """Run independent, seeded tasks on any number of workers with the same results."""
 
+import os
 import secrets
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from numbers import Integral
@@ -16,8 +18,6 @@ from lmmresid.errors import LmmresidError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_SECONDS_FOR_THREADS = 0.3  # less work than this stays in the calling thread
-_SECONDS_FOR_PROCESSES = 12.0  # each must import the package, and is sent the design
 _SECONDS_PER_MESSAGE = 1.0
 _SECONDS_BEFORE_BAR = 2.0
 
@@ -45,47 +45,43 @@ def one_blas_thread(wanted: bool = True) -> AbstractContextManager[Any]:
 
 
 def run_tasks(
-    work: Callable[[Task], Result], tasks: Sequence[Task], *, n_jobs: int | None, releases_gil: bool = True
+    work: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int | None,
+    seconds_for_processes: float = 15.0,
 ) -> Iterator[Result]:
-    """The results in order. The first tasks run here, and their pace decides whether workers are worth it."""
-    if not (n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)):
-        raise LmmresidError(f"n_jobs must be a number of workers, or -1 for all cores, but is {n_jobs!r}.")
-    _keep_freed_memory()
-    with one_blas_thread():
-        done, pace = 0, 0.0
-        for task in tasks[:2]:  # the first also fills caches, so the second is the one timed
-            started = time.perf_counter()
-            result = work(task)
-            done, pace = done + 1, time.perf_counter() - started
-            yield result
-            if pace > _SECONDS_PER_MESSAGE:
-                break
-        rest = tasks[done:]
-        parallel = _workers(n_jobs, pace * len(rest), releases_gil) if rest else None
-        if parallel is None:
-            yield from map(work, rest)
-            return
-        from joblib import delayed, effective_n_jobs
+    """The results in order.
 
-        size = int(
-            np.clip(
-                _SECONDS_PER_MESSAGE / pace, 1, max(1, len(rest) // (16 * effective_n_jobs(parallel.n_jobs)))
-            )
-        )
-        calls = (
-            delayed(_run_several)(work, rest[first : first + size]) for first in range(0, len(rest), size)
-        )
-        for results in parallel(calls):
-            yield from results
+    Threads cost nothing to start, so they do the first tasks, and the rest too unless those would take so
+    long that processes repay their start. A joblib backend that the user chose, such as Dask, gets all tasks.
+    """
+    _keep_freed_memory()
+    workers = _worker_count(n_jobs)
+    with one_blas_thread():
+        if _backend_is_chosen() and n_jobs != 1:
+            yield from _through_joblib(work, tasks, n_jobs, None, 1)
+        elif workers == 1 or len(tasks) == 1:
+            yield from map(work, tasks)
+        else:
+            started = time.perf_counter()
+            first = in_threads(work, tasks[:workers], workers)
+            pace, rest = time.perf_counter() - started, tasks[workers:]
+            yield from first
+            if pace * len(rest) / workers < seconds_for_processes:
+                yield from _through_joblib(work, rest, workers, "threads", 1)
+            else:
+                per_message = min(_SECONDS_PER_MESSAGE / pace, len(rest) / (16 * workers))
+                yield from _through_joblib(work, rest, workers, "processes", max(1, int(per_message)))
 
 
 def in_threads(work: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None) -> list[Result]:
     """For work on arrays too large to send anywhere."""
-    if n_jobs in (None, 1):
+    workers = min(_worker_count(n_jobs), os.cpu_count() or 1)
+    if workers == 1:
         return list(map(work, tasks))
-    from joblib import Parallel, delayed
-
-    return list(Parallel(n_jobs=n_jobs, backend="threading")(delayed(work)(task) for task in tasks))
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(work, tasks))
 
 
 def with_progress(
@@ -109,20 +105,39 @@ def _is_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
-def _workers(n_jobs: int | None, seconds: float, releases_gil: bool) -> Any:
+def _worker_count(n_jobs: int | None) -> int:
+    if not (n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)):
+        raise LmmresidError(f"n_jobs must be a number of workers, or -1 for all cores, but is {n_jobs!r}.")
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
-        return None
-    from joblib import Parallel
+        return 1
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
+
+
+def _backend_is_chosen() -> bool:
+    """A backend from `joblib.parallel_config` ignores our preference for threads or processes."""
+    if "joblib" not in sys.modules:
+        return False
     from joblib.parallel import get_active_backend
 
-    # A backend that the user chose, such as Dask, ignores the preference and is always used.
-    chosen = type(get_active_backend(prefer="threads")[0]) is type(get_active_backend(prefer="processes")[0])
-    if not chosen and seconds < _SECONDS_FOR_THREADS:
-        return None
-    use_threads = seconds < (_SECONDS_FOR_PROCESSES if releases_gil else _SECONDS_FOR_PROCESSES / 4)
-    prefer = "threads" if use_threads else "processes"
-    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
-    return Parallel(n_jobs=n_jobs, prefer=prefer, batch_size=1, return_as="generator" if streams else "list")
+    return type(get_active_backend(prefer="threads")[0]) is type(get_active_backend(prefer="processes")[0])
+
+
+def _through_joblib(
+    work: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None, prefer: str | None, size: int
+) -> Iterator[Result]:
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    streaming = get_active_backend(prefer=prefer)[0].supports_return_generator
+    parallel = Parallel(
+        n_jobs=n_jobs, prefer=prefer, batch_size=1, return_as="generator" if streaming else "list"
+    )
+    for results in parallel(
+        delayed(_run_several)(work, tasks[at : at + size]) for at in range(0, len(tasks), size)
+    ):
+        yield from results
 
 
 def _run_several(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:

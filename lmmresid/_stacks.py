@@ -100,23 +100,32 @@ def solve_lower(lower: Floats, b: Floats, *, transpose: bool = False, semidefini
     return x
 
 
-def inverse(a: Floats) -> tuple[Floats, Floats]:
-    """Inverses of positive definite (k, k, groups, B), and their log determinants summed over groups."""
+def inverse(a: Floats, counts: Floats | None = None) -> tuple[Floats, Floats]:
+    """Inverses of positive definite (k, k, groups, B), and their log determinants summed over groups.
+
+    With `counts`, each group enters that sum so many times.
+    """
     if len(a) == 1:
-        return 1 / a, sum_of_logs(a[0, 0])
+        return 1 / a, sum_of_logs(a[0, 0], counts)
     if len(a) == 2:
         determinant = a[0, 0] * a[1, 1] - a[0, 1] * a[0, 1]
         result = a[::-1, ::-1] / determinant
         result[0, 1] *= -1
         result[1, 0] = result[0, 1]
-        return result, sum_of_logs(determinant)
+        return result, sum_of_logs(determinant, counts)
     lower = cholesky(a)
     half = solve_lower(lower, identity(len(a), a.ndim))
-    return product(transposed(half), half), 2 * sum_of_logs(diagonal(lower).reshape(-1, a.shape[-1]))
+    repeated = None if counts is None else np.tile(counts, len(a))
+    return product(transposed(half), half), 2 * sum_of_logs(
+        diagonal(lower).reshape(-1, a.shape[-1]), repeated
+    )
 
 
-def sum_of_logs(values: Floats) -> Floats:
+def sum_of_logs(values: Floats, counts: Floats | None = None) -> Floats:
     """Sum the logarithms down the first axis. Eight products cost less than one logarithm."""
+    if counts is not None:
+        several = counts > 1
+        return sum_of_logs(values) + (counts[several] - 1) @ np.log(values[several])
     whole = len(values) // 8 * 8
     products = values[:whole].reshape(8, whole // 8, values.shape[-1]).prod(axis=0)
     result: Floats = np.log(products).sum(axis=0) + np.log(values[whole:].prod(axis=0))

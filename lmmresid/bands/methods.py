@@ -67,10 +67,11 @@ def _per_point(curves: Curves, alpha: float, tests: int) -> Bounds:
 
 
 def _range_of(values: Floats, kept: Bools) -> tuple[Floats, Floats]:
-    # Overwriting the few dropped curves is faster than gathering the many kept ones.
-    inner = values.copy()
-    inner[:, ~kept] = values[:, [np.argmax(kept)]]
-    return inner.min(axis=1), inner.max(axis=1)
+    # Adding an infinity to the few dropped curves is faster than gathering the many kept ones.
+    penalty = np.where(kept, 0, np.inf).astype(values.dtype)
+    parts = np.array_split(values, 1 + values.size // 100_000)
+    ranges = [((part + penalty).min(axis=1), (part - penalty).max(axis=1)) for part in parts]
+    return np.concatenate([low for low, _ in ranges]), np.concatenate([high for _, high in ranges])
 
 
 def _order_statistics(curves: Curves, depth: int) -> tuple[Floats, Floats]:

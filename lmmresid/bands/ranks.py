@@ -7,7 +7,7 @@ import numpy as np
 from lmmresid._arrays import Bools, Floats, Ints
 from lmmresid._cache import cached
 
-_VALUES_PER_PASS = 1 << 15  # keeps one pass of the ranking in the processor's cache
+_VALUES_PER_PASS = 1 << 16  # keeps one pass of the ranking in the processor's cache
 _SPARE_BITS = 29  # a float32 widened to float64 ends in this many zero bits
 
 
@@ -54,17 +54,17 @@ class Curves:
     @cached
     def as_extreme(self) -> Ints:
         """For each curve, how many of the N + 1 are at least as extreme as a whole."""
-        return extremeness(np.abs(self.signed_ranks))
+        return extremeness(self.signed_ranks)
 
 
 def extremeness(ranks: Ints) -> Ints:
     """Count, for each column of `ranks`, the columns that come no later in the extreme rank length order.
 
-    Each column is sorted, and columns are compared lexicographically. Later ranks are read only for
+    Signs are ignored. Each column is sorted, and columns are compared lexicographically. Later ranks are read only for
     the columns whose leading ranks tie.
     """
     points, count = ranks.shape
-    ordered = np.ascontiguousarray(ranks.T)
+    ordered = np.abs(ranks.T, order="C")
     ordered.sort(axis=1)
     bits = count.bit_length()
     per_key = max(1, 63 // bits - 1)

@@ -1,6 +1,7 @@
 """The parametric bootstrap: simulate a chunk of responses, refit each, and keep only some statistics."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +14,14 @@ from lmmresid.errors import LmmresidError
 from lmmresid.reml import Batch, Problem, refit
 
 Statistic = Callable[[Batch], Floats]  # a batch of B fits -> (points, B), NaN where it failed
+# The statistics' curves, and for each replicate 1 if singular, 0 if not, and NaN if it did not converge.
+Tile = tuple[list[Floats], Floats]
 
 _MOST_FAILED = 0.01
-_ROW_CELLS = 400_000  # per chunk, so that its arrays stay in the processor's cache
+# Array sizes that spread Python's overhead over many replicates, yet stay in the processor's cache.
+_TILE_CELLS = 400_000
+_SEARCH_CELLS = 500_000
+_CHUNK_CELLS = 6_000_000
 _MOST_CELLS = 2_000_000
 
 
@@ -40,18 +46,22 @@ class Bootstrap:
     statistics: Sequence[Statistic]
     streams: Streams
 
-    def replicates(self, chunk: int, count: int) -> Batch:
-        y = self.problem.draw(self.params, count, self.streams[chunk])
-        y *= self.sigma
-        return refit(self.problem, y, self.beta, self.params[:, 0])
+    def replicates(self, chunk: int, count: int) -> Iterator[Batch]:
+        rng, tiles = self.streams[chunk], []
+        for size in _even_parts(count, -(-count // _replicates_within(_TILE_CELLS, self.problem.n))):
+            tiles.append(self.problem.draw(self.params, size, rng))
+            tiles[-1] *= self.sigma
+        return refit(self.problem, tiles, self.beta, self.params[:, 0])
 
-    def __call__(self, task: tuple[int, int]) -> tuple[list[Floats], Floats]:
-        """The curves, and for each replicate 1 if singular, 0 if not, and NaN if it did not converge."""
-        batch = self.replicates(*task)
+    def __call__(self, task: tuple[int, int]) -> list[Tile]:
         with np.errstate(all="ignore"):
-            return [statistic(batch) for statistic in self.statistics], np.where(
-                batch.converged, batch.singular, np.nan
-            )
+            return [
+                (
+                    [statistic(batch) for statistic in self.statistics],
+                    np.where(batch.converged, batch.singular, np.nan),
+                )
+                for batch in self.replicates(*task)
+            ]
 
 
 def simulate(
@@ -81,7 +91,7 @@ def simulate(
     work = bootstrap(fit.problem, fit.params, fit.beta, float(fit.sigma[0]), statistics, streams)
     results = with_progress(run_tasks(work, list(enumerate(sizes)), n_jobs=n_jobs), sizes, "refits", progress)
     filled, n_singular = 1, 0
-    for chunk, status in results:
+    for chunk, status in itertools.chain.from_iterable(results):
         good = np.isfinite(status + sum(values.sum(axis=0) for values in chunk))
         count = int(good.sum())
         for store, values in zip(curves, chunk, strict=True):
@@ -99,7 +109,18 @@ def simulate(
 
 
 def chunk_sizes(problem: Problem, n_sim: int) -> list[int]:
-    cells = max(problem.n, problem.likelihood.cells)
-    largest = max(_ROW_CELLS // cells, min(32, _MOST_CELLS // cells), 1)
+    largest = min(
+        _replicates_within(_SEARCH_CELLS, problem.likelihood.cells), max(1, _CHUNK_CELLS // problem.n)
+    )
     count = -(-n_sim // largest)
-    return [n_sim // count + (chunk < n_sim % count) for chunk in range(count)]
+    count += -count % 4 if count > 2 else 0  # so that two or four workers finish together
+    return _even_parts(n_sim, min(count, n_sim))
+
+
+def _replicates_within(cells: int, each: int) -> int:
+    """At least enough for NumPy's loops over the replicates to pay, where memory allows."""
+    return max(cells // each, min(24, _MOST_CELLS // each), 1)
+
+
+def _even_parts(total: int, count: int) -> list[int]:
+    return [total // count + (part < total % count) for part in range(count)]

@@ -11,12 +11,13 @@ import pandas as pd
 
 from lmmresid._arrays import Floats, Ints
 from lmmresid._parallel import Streams, in_threads, one_blas_thread
-from lmmresid.bands import Curves, check_level, enclose, extremeness
+from lmmresid.bands import check_level, enclose
 from lmmresid.diagnostics.bootstrap import Bootstrap, simulate
 from lmmresid.diagnostics.checks import Wanted, listed, select
 from lmmresid.diagnostics.checks.interval import ResidualInterval
 from lmmresid.diagnostics.probe import Outcome, Probe
 from lmmresid.diagnostics.results import Check, Diagnosis
+from lmmresid.diagnostics.verdict import comparable, joint_p_value
 from lmmresid.errors import ConvergenceWarning, LmmresidError
 from lmmresid.model import Fit, as_fit
 
@@ -40,7 +41,11 @@ def diagnose(
     column, or "time | subject", for the autocorrelation check. One `rng` seed gives one result for any `n_jobs`.
     """
     check_level(n_sim, alpha, band)
-    return run(as_fit(fit), n_sim, alpha, band, listed(checks), time, Streams(rng), n_jobs, progress)
+    result = run(as_fit(fit), n_sim, alpha, band, listed(checks), time, Streams(rng), n_jobs, progress)
+    if result.n_failed:
+        message = f"{result.n_failed} of {n_sim:,} refits did not converge and were left out."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
 
 
 def run(
@@ -77,11 +82,6 @@ def run(
         )
         if simulation.n_failed:
             check_level(n_sim - simulation.n_failed, alpha)
-            warnings.warn(
-                f"{simulation.n_failed} of {n_sim:,} refits did not converge and were left out.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
         tasks = list(zip(probes, simulation.curves, simulation.observed, strict=True))
         worth_threads = sum(curves.size for curves in simulation.curves) > 10_000_000
         judged = in_threads(partial(_judge, fit, alpha, band), tasks, n_jobs if worth_threads else 1)
@@ -93,11 +93,7 @@ def run(
     }
     if not orders:
         raise _nothing_to_check(skipped)
-    if len(orders) == 1:
-        p_value = results[next(iter(orders))].p_value
-    else:
-        joint = extremeness(np.array(list(orders.values())))
-        p_value = float(joint[0] / len(joint))
+    p_value = joint_p_value(list(orders.values()), [results[name].p_value for name in orders])
     names = [one if isinstance(one, str) else getattr(one, "__name__", "statistic") for one in checks]
     return Diagnosis(
         fit=fit,
@@ -124,17 +120,14 @@ def _judge(
 ) -> tuple[Check, Ints | None]:
     """The check, and how extreme each curve is in it; None if the curves cannot differ."""
     probe, values, observed = task
-    lowest, highest = values.min(axis=1), values.max(axis=1)
-    constant = highest - lowest <= probe.resolution
-    values[constant] = values[constant, :1]
-    curves = Curves(values, probe.sides(len(values)))
+    curves, varies = comparable(probe, values)
     band = enclose(curves, alpha, method)
     # Bounds are rounded like the stored curves, and must not cut off a value that ranked as inside them.
     lower = np.where(band.outside, band.lower, np.minimum(band.lower, observed))
     upper = np.where(band.outside, band.upper, np.maximum(band.upper, observed))
     expected = curves.simulated.mean(axis=1, dtype=float)
     outcome = Outcome(dataclasses.replace(band, lower=lower, upper=upper), observed, expected, alpha)
-    return probe.judge(fit, outcome), None if constant.all() else curves.as_extreme
+    return probe.judge(fit, outcome), curves.as_extreme if varies else None
 
 
 def _outliers(fit: Fit, interval: Check, qq: Check | None) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,13 @@ from lmmresid.bands import check_level
 from lmmresid.design import Columns, Design, Specification, build_design, quoted
 from lmmresid.design.columns import NUMBER
 from lmmresid.design.syntax import QUOTED, split
-from lmmresid.diagnostics.bootstrap import Bootstrap
+from lmmresid.diagnostics.bootstrap import Bootstrap, Tile
 from lmmresid.diagnostics.checks import Wanted, listed, select
 from lmmresid.diagnostics.diagnose import run
-from lmmresid.errors import DataWarning, LmmresidError, LmmresidWarning, unknown_name
+from lmmresid.diagnostics.probe import Probe
+from lmmresid.errors import DataWarning, LmmresidError, unknown_name
 from lmmresid.model import Fit
+from lmmresid.model.cautions import warnings_about
 from lmmresid.model.fitting import specification
 from lmmresid.reml import Batch, Problem
 
@@ -91,7 +93,10 @@ def screen(
     ]
     tasks = [(part, frame[list(dict.fromkeys([*needed, *part]))]) for part in parts]
     results = with_progress(
-        run_tasks(job, tasks, n_jobs=n_jobs, releases_gil=False), list(map(len, parts)), "columns", progress
+        run_tasks(job, tasks, n_jobs=n_jobs, seconds_for_processes=3),
+        list(map(len, parts)),
+        "columns",
+        progress,
     )
     table = pd.DataFrame(
         [row for rows in results for row in rows], index=pd.Index(names, name="response"), columns=_TABLE
@@ -133,9 +138,7 @@ class _Job:
         design = build_design(self.spec, frame)
         design = dataclasses.replace(design, y=self.streams[0].standard_normal(len(design.y)) + design.offset)
         problem = Problem(design, reml=self.spec.method == "reml")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LmmresidWarning)
-            select(Fit._from_design(self.spec, frame, design, problem), self.checks, self.time)
+        select(Fit._from_design(self.spec, frame, design, problem, warn=False), self.checks, self.time)
         return set(design.columns), problem.likelihood.size == 0
 
     def __call__(self, task: tuple[Sequence[Any], pd.DataFrame]) -> list[dict[str, Any]]:
@@ -145,27 +148,25 @@ class _Job:
 
     def _row(self, name: Any, frame: pd.DataFrame, designs: dict[bytes, Any]) -> dict[str, Any]:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", LmmresidWarning)
-                fit, memory = self._fit(name, frame, designs)
-                shares = fit._batch.problem.likelihood.size == 0 and fit.n_obs * self.n_sim <= _SHARED_CELLS
-                bootstrap = partial(_SharedBootstrap, memory=memory) if shares else Bootstrap
-                result = run(
-                    fit,
-                    self.n_sim,
-                    self.alpha,
-                    "exact",
-                    self.checks,
-                    self.time,
-                    self.streams,
-                    1,
-                    False,
-                    bootstrap,
-                )
+            fit, memory = self._fit(name, frame, designs)
+            shares = fit._batch.problem.likelihood.size == 0 and fit.n_obs * self.n_sim <= _SHARED_CELLS
+            bootstrap = partial(_SharedBootstrap, memory=memory) if shares else Bootstrap
+            result = run(
+                fit,
+                self.n_sim,
+                self.alpha,
+                "exact",
+                self.checks,
+                self.time,
+                self.streams,
+                1,
+                False,
+                bootstrap,
+            )
         except LmmresidError as error:
             return {"failed_checks": [], "outliers": [], "note": "", "error": str(error)}
         notes = [
-            *fit._troubles,
+            *(message for _, message in warnings_about(fit._spec, fit._design, fit._batch)),
             *([f"{result.n_failed} refits did not converge."] if result.n_failed else []),
         ]
         return {
@@ -194,7 +195,7 @@ class _Job:
         design = dataclasses.replace(
             design, response=columns.restore(protected), y=columns.numbers(protected)
         )
-        return Fit._from_design(spec, frame, design, problem), memory
+        return Fit._from_design(spec, frame, design, problem, warn=False), memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,17 +204,18 @@ class _SharedBootstrap(Bootstrap):
 
     memory: dict[Any, Any] = field(default_factory=dict)
 
-    def __call__(self, task: tuple[int, int]) -> tuple[list[Floats], Floats]:
+    def __call__(self, task: tuple[int, int]) -> list[Tile]:
         if task not in self.memory:
-            self.memory[task] = dataclasses.replace(self, sigma=1.0, beta=0 * self.beta).replicates(*task)
-        standard: Batch = self.memory[task]
-        own = standard.moved(self.beta, self.sigma)
-        curves = []
-        for statistic in self.statistics:
-            key = (task, getattr(statistic, "name", None))
-            if getattr(statistic, "pivotal", False) and key not in self.memory:
-                self.memory[key] = statistic(standard)
-            curves.append(self.memory[key] if key in self.memory else statistic(own))
+            batches = dataclasses.replace(self, sigma=1.0, beta=0 * self.beta).replicates(*task)
+            self.memory[task] = [(batch, {}) for batch in batches]
+        return [self._tile(batch, curves) for batch, curves in self.memory[task]]
+
+    def _tile(self, standard: Batch, shared: dict[str, Floats]) -> Tile:
+        own, curves = standard.moved(self.beta, self.sigma), []
+        for probe in cast(Sequence[Probe], self.statistics):
+            if probe.pivotal and probe.name not in shared:
+                shared[probe.name] = probe(standard)
+            curves.append(shared[probe.name] if probe.pivotal else probe(own))
         return curves, np.zeros(len(standard))
 
 

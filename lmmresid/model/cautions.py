@@ -112,6 +112,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
         notes.append(
             f"{incomplete} of {len(data)} rows {'was' if incomplete == 1 else 'were'} left out for missing values ({causes})."
         )
+    if data.attrs.get("synthetic"):
+        notes.append("These are synthetic data.")
     if spec.dropped:
         notes.append(f"Dropped on request: {listing(data.index[list(spec.dropped)], 20)}.")
     if spec.shifts:

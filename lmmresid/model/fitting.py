@@ -48,6 +48,7 @@ def specification(
     weights: str | None,
     method: str,
     kinship: Mapping[str, pd.DataFrame | str | os.PathLike[str]] | None,
+    dropped: tuple[int, ...] = (),
 ) -> Specification:
     if str(method).lower() not in ("reml", "ml"):
         raise unknown_name("method", method, ["reml", "ml"])
@@ -60,7 +61,7 @@ def specification(
                 f"The kinship matrix of {name} must be a DataFrame labelled with the levels, or a file."
             )
         matrices[name] = given.copy() if isinstance(given, pd.DataFrame) else io.read_labelled_matrix(given)
-    return Specification(formula, variance, correlation, weights, method.lower(), matrices)
+    return Specification(formula, variance, correlation, weights, method.lower(), matrices, dropped)
 
 
 class Fit:
@@ -68,7 +69,6 @@ class Fit:
 
     def __init__(self, spec: Specification, data: pd.DataFrame, design: Design, batch: Batch) -> None:
         self._spec, self._data, self._design, self._batch = spec, data, design, batch
-        self._troubles: list[str] = []
 
     @classmethod
     def _from_specification(cls, spec: Specification, data: pd.DataFrame) -> "Fit":
@@ -76,22 +76,22 @@ class Fit:
         return cls._from_design(spec, data, design, Problem(design, reml=spec.method == "reml"))
 
     @classmethod
-    def _from_design(cls, spec: Specification, data: pd.DataFrame, design: Design, problem: Problem) -> "Fit":
+    def _from_design(
+        cls, spec: Specification, data: pd.DataFrame, design: Design, problem: Problem, *, warn: bool = True
+    ) -> "Fit":
         """`problem` may have been built for another response of the same design."""
         cautions.require_estimable(design, problem)
         with one_blas_thread(problem.likelihood.layout.m < 500):
             result = cls(spec, data, design, estimate(problem, design.y))
         cautions.require_residual_variance(design, result._batch)
-        for category, message in cautions.warnings_about(spec, design, result._batch):
-            result._troubles.append(message)
+        for category, message in cautions.warnings_about(spec, design, result._batch) if warn else ():
             warnings.warn(message, category, stacklevel=4)
         return result
 
-    def _with_response(self, y: Floats) -> "Fit":
+    def _with_response(self, y: Floats, *, warn: bool = True) -> "Fit":
         """The same model for other values (n,) of the response, in the order of the design's rows."""
-        return self._from_design(
-            self._spec, self._data, dataclasses.replace(self._design, y=y), self._batch.problem
-        )
+        design = dataclasses.replace(self._design, y=y)
+        return self._from_design(self._spec, self._data, design, self._batch.problem, warn=warn)
 
     # Numbers
 

@@ -46,12 +46,14 @@ class Reduced:
     """A level in terms of orthonormal columns Q_g of each group, where Z_g = Q_g L_g'.
 
     `later` is C_g'Q_g for the later columns, and `L_inverse` a generalized inverse of L_g.
+    `counts` says how many groups each stands for in the determinant, where that is not one.
     """
 
     L: GroupColumns
     L_inverse: Floats
     later: Floats
     root: GroupColumns
+    counts: Floats | None = None
 
 
 def orthonormal_by_group(level: Level) -> tuple[Floats, Floats]:

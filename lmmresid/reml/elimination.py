@@ -78,7 +78,7 @@ class Elimination:
         if level.placements:
             N = reduced.L.sandwich(self._level_covariance(level))
             diagonal(N)[...] += 1
-            N_inverse, logdet = inverse(N)
+            N_inverse, logdet = inverse(N, reduced.counts)
         else:
             pivots = diagonal(reduced.L.T).reshape(-1, reduced.L.T.shape[-1])
             N_inverse = np.zeros((level.k, level.k, len(level.group), 1))
@@ -205,8 +205,11 @@ class Uncertainty:
 
     def reduced_information(self, index: int) -> Floats:
         """Q_g'Q Q_g for each group of a level, so that Z_g'Q Z_g is this between L_g and L_g'."""
-        N_inverse = self._elimination.steps[index].N_inverse
-        return N_inverse - product(product(N_inverse, self._inherited[index]), N_inverse)
+        step = self._elimination.steps[index]
+        counted = (
+            step.N_inverse if step.reduced.counts is None else step.N_inverse * step.reduced.counts[:, None]
+        )
+        return counted - product(product(step.N_inverse, self._inherited[index]), step.N_inverse)
 
     def root_information(self, place: Placement, mixing: Floats | None = None) -> Floats:
         """Z'QZ for each level of a term in the root, (k, k, levels, B). `mixing` maps slots to levels."""

@@ -1,9 +1,12 @@
 """Fit responses to a problem."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from lmmresid._arrays import Floats
 from lmmresid.reml.batch import Batch
+from lmmresid.reml.likelihood import Responses
 from lmmresid.reml.problem import Problem
 from lmmresid.reml.search import MOST_TRIES, search_afresh, search_near
 
@@ -23,11 +26,18 @@ def estimate(problem: Problem, y: Floats) -> Batch:
     return batch
 
 
-def refit(problem: Problem, y: Floats, known: Floats, start: Floats) -> Batch:
-    """Fit the responses X @ `known` + `y` (n, B), starting from the parameters `start` (size,)."""
-    responses = problem.likelihood.responses(y)
-    found = search_near(problem.likelihood, responses, start)
-    return Batch(problem, y, known, found.params, found.converged, responses)
+def refit(problem: Problem, tiles: Sequence[Floats], known: Floats, start: Floats) -> Iterator[Batch]:
+    """Fit the responses X @ `known` + y for each y (n, B) in `tiles`, from the parameters `start` (size,).
+
+    The search runs over all tiles at once, since its arrays have an entry per group and not per row.
+    """
+    parts = [problem.likelihood.responses(y) for y in tiles]
+    found = search_near(problem.likelihood, Responses.joined(parts), start)
+    first = 0
+    for y, responses in zip(tiles, parts, strict=True):
+        own = slice(first, first := first + len(responses))
+        params = found.params[:, own] if len(found.params) else found.params
+        yield Batch(problem, y, known, params, found.converged[own], responses)
 
 
 def fit_afresh(problem: Problem, y: Floats, *, most_tries: int = MOST_TRIES) -> Batch:

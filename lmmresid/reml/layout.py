@@ -106,6 +106,11 @@ class Layout:
             for level, offset in zip(levels, self.offsets, strict=False)
         )
 
+    @cached
+    def Z(self) -> sparse.csr_array:
+        """The columns of all levels, in full, and then the border."""
+        return sparse.hstack([*(level.spread for level in self.levels), self.border], format="csr")
+
     def root_times(self, coefficients: Floats) -> Floats:
         r = self.border.shape[1]
         result: Floats = self.X @ coefficients[r:]

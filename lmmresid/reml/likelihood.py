@@ -1,13 +1,16 @@
 """The deviance of a batch with β and σ² profiled out, and its gradient."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lmmresid._arrays import Floats, Ints
+from lmmresid._cache import cached
 from lmmresid._stacks import product
 from lmmresid.covariance import Precision, RandomStructure, Residual
+from lmmresid.reml.condensed import Condenser
 from lmmresid.reml.crossproducts import ConstantProducts, Sums, WeightedProducts
 from lmmresid.reml.elimination import Coefficients, Elimination, Uncertainty
 from lmmresid.reml.layout import Layout
@@ -21,6 +24,17 @@ class Responses:
 
     def __len__(self) -> int:
         return len(self.data.square) if isinstance(self.data, Sums) else self.data.shape[1]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Responses"]) -> "Responses":
+        if len(parts) == 1:
+            return parts[0]
+        sums = [part.data for part in parts if isinstance(part.data, Sums)]
+        if not sums:
+            return cls(np.hstack([part.data for part in parts]))  # type: ignore[misc]
+        arrays = zip(*((*part.levels, part.root, part.square) for part in sums), strict=True)
+        *levels, root, square = (np.concatenate(same, axis=-1) for same in arrays)
+        return cls(Sums(levels, root, square))
 
     def take(self, replicates: Ints) -> "Responses":
         data = self.data
@@ -61,6 +75,28 @@ class Likelihood:
 
     def responses(self, y: Floats) -> Responses:
         return Responses(self.products.sums(y) if isinstance(self.products, ConstantProducts) else y)
+
+    def for_search(self, responses: Responses) -> tuple["Likelihood", Responses]:
+        """An equal likelihood that is cheaper to evaluate, but has no effects for single groups."""
+        if self._condensed is None:
+            return self, responses
+        likelihood, condenser = self._condensed
+        assert isinstance(responses.data, Sums)
+        return likelihood, Responses(condenser.sums(responses.data))
+
+    @cached
+    def _condensed(self) -> tuple["Likelihood", Condenser] | None:
+        if not isinstance(self.products, ConstantProducts) or len(self.layout.levels) != 1:
+            return None
+        assert self.products.first is not None
+        condenser = Condenser(self.products.first)
+        if not condenser.pays:
+            return None
+        likelihood = copy.copy(self)
+        products = likelihood.products = copy.copy(self.products)
+        products.first = condenser.level
+        likelihood.cells = self.layout.m**2 + condenser.level.L.T.size
+        return likelihood, condenser
 
     def factors(self, params: Floats) -> list[Floats]:
         return [
@@ -126,9 +162,10 @@ class Likelihood:
         return by_G, at.precision.gradient(by_entries)
 
     def conditional_residuals(self, y: Floats, solution: Coefficients) -> Floats:
-        e = self.layout.root_times(solution.root)
+        layout, r = self.layout, self.layout.border.shape[1]
+        e = layout.X @ solution.root[r:]
         np.subtract(y, e, out=e)
-        for level, coefficients in zip(self.layout.levels, solution.levels, strict=True):
-            assert coefficients is not None
-            e -= level.spread @ coefficients.reshape(-1, y.shape[1])
+        if layout.Z.shape[1]:
+            effects = [part.reshape(-1, y.shape[1]) for part in solution.levels if part is not None]
+            e -= layout.Z @ np.vstack([*effects, solution.root[:r]])
         return e

@@ -126,12 +126,19 @@ class Problem:
         """Zb + e as (n, count), with σ = 1, through Cholesky factors of G and R at `params` (size, 1)."""
         likelihood = self.likelihood
         y = likelihood.residual.colour(params[likelihood.of_residual], rng.standard_normal((self.n, count)))
-        for term, factor, spread in zip(self.terms, likelihood.factors(params), self.spreads, strict=True):
+        effects = []
+        for term, factor in zip(self.terms, likelihood.factors(params), strict=True):
             lower = cholesky(factor[..., 0] @ factor[..., 0].T, semidefinite=True)
             levels = len(term.group) if term.kinship is None else term.kinship.shape[1]
-            effects = mapped(lower, rng.standard_normal((len(lower), levels, count)))
-            y += spread @ (effects if term.kinship is None else term.kinship @ effects).reshape(-1, count)
+            b = mapped(lower, rng.standard_normal((len(lower), levels, count)))
+            effects.append((b if term.kinship is None else term.kinship @ b).reshape(-1, count))
+        if effects:
+            y += self._Z @ np.vstack(effects)
         return y
+
+    @cached
+    def _Z(self) -> sparse.csr_array:
+        return sparse.hstack(self.spreads, format="csr")
 
     @cached
     def spreads(self) -> list[sparse.csr_array]:

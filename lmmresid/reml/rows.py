@@ -12,7 +12,7 @@ from lmmresid.reml.columns import GroupColumns, row_kronecker
 from lmmresid.reml.crossproducts import Blocks
 from lmmresid.reml.layout import Layout
 
-_TABLE_ENTRIES = 30_000_000
+_MOST_SPARSE_PER_ROW = 12
 
 
 class RowForms:
@@ -33,12 +33,14 @@ class RowForms:
     def joint(self, covariance: Blocks, fixed_part: Floats | None) -> Floats:
         """c'Σc over all coefficients, given the part `fixed` of the fixed effects alone, or None for zero."""
         layout, r = self._layout, self._layout.border.shape[1]
-        total = np.zeros((layout.n, covariance.root.shape[-1])) if fixed_part is None else fixed_part.copy()
-        for table, block in zip(self._level_tables, covariance.levels, strict=True):
-            total += table @ block.reshape(-1, block.shape[-1])
-        if r and self._border_table is not None:
-            total += self._border_table @ covariance.root[:r].reshape(r * layout.m, -1)
-        elif r:
+        count = covariance.root.shape[-1]
+        entries = [block.reshape(-1, count) for block in covariance.levels]
+        if self._border_is_sparse:
+            entries.append(covariance.root[:r].reshape(r * layout.m, count))
+        total: Floats = self._table @ np.vstack([np.empty((0, count)), *entries])
+        if fixed_part is not None:
+            total += fixed_part
+        if not self._border_is_sparse:
             for b in range(total.shape[1]):
                 spread = self._dense_border @ covariance.root[:r, :, b]
                 total[:, b] += (spread[:, :r] * self._dense_border).sum(axis=1) + 2 * (
@@ -63,21 +65,23 @@ class RowForms:
         return columns
 
     @cached
-    def _level_tables(self) -> list[sparse.csr_array]:
-        layout, tables = self._layout, []
-        for index, level in enumerate(layout.levels):
-            later = [*(2 * other.Z for other in layout.levels[index + 1 :]), 2 * layout.border, 2 * layout.X]
-            columns = sparse.hstack([sparse.csr_array(part) for part in (level.Z, *later)], format="csr")
-            tables.append(row_kronecker(columns, level.spread))
-        return tables
+    def _table(self) -> sparse.csr_array:
+        """From the entries of Σ that involve a random effect to their sum in each row."""
+        layout = self._layout
+        parts = [*((level.Z, level.spread) for level in layout.levels), (layout.border, layout.border)]
+        tables = [sparse.csr_array((layout.n, 0))]
+        for index, (local, spread) in enumerate(parts[: len(layout.levels) + self._border_is_sparse]):
+            later = [*(2 * other for other, _ in parts[index + 1 :]), 2 * layout.X]
+            columns = sparse.hstack([sparse.csr_array(part) for part in (local, *later)], format="csr")
+            # A level's block has its own effects on the second axis, and the root's on the first.
+            tables.append(
+                row_kronecker(*((columns, spread) if index < len(layout.levels) else (spread, columns)))
+            )
+        return sparse.hstack(tables, format="csr")
 
     @cached
-    def _border_table(self) -> sparse.csr_array | None:
-        border, X = self._layout.border, self._layout.X
-        per_row = np.diff(border.indptr).astype(np.int64)
-        if per_row @ (per_row + X.shape[1]) > _TABLE_ENTRIES or per_row.mean() > 20:
-            return None
-        return row_kronecker(border, sparse.hstack([border, sparse.csr_array(2 * X)], format="csr"))
+    def _border_is_sparse(self) -> bool:
+        return bool(self._layout.border.nnz <= _MOST_SPARSE_PER_ROW * self._layout.n)
 
     @cached
     def _dense_border(self) -> Floats:

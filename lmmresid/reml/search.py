@@ -19,6 +19,12 @@ def search_afresh(likelihood: Likelihood, responses: Responses, most_tries: int 
     """Search from the most promising of the standard starts, and keep each replicate's best end."""
     if not likelihood.size:
         return _nothing_to_estimate(len(responses))
+    return _from_standard_starts(*likelihood.for_search(responses), most_tries)
+
+
+def _from_standard_starts(
+    likelihood: Likelihood, responses: Responses, most_tries: int = MOST_TRIES
+) -> Minimum:
     starts = _standard_starts(likelihood)
     tries = int(np.clip(_CELLS_FOR_ALL_STARTS // likelihood.cells, 1, most_tries))
     order = np.argsort(_deviances(likelihood, responses, starts), axis=0, kind="stable")
@@ -34,6 +40,7 @@ def search_near(likelihood: Likelihood, responses: Responses, params: Floats) ->
     """Search from `params` (size,), and afresh for the replicates that end in doubt."""
     if not likelihood.size:
         return _nothing_to_estimate(len(responses))
+    likelihood, responses = likelihood.for_search(responses)
     start = _off_boundary(likelihood, params)[:, None]
     best = _snapped(likelihood, minimize(likelihood, responses, start))
     doubtful = _in_doubt(likelihood, responses, best)
@@ -45,7 +52,7 @@ def search_near(likelihood: Likelihood, responses: Responses, params: Floats) ->
         doubtful |= _deviances(likelihood, responses, grid).min(axis=0) < best.deviance
     again = np.flatnonzero(doubtful)
     if len(again):
-        _improve(best, again, search_afresh(likelihood, responses.take(again)))
+        _improve(best, again, _from_standard_starts(likelihood, responses.take(again)))
     return best
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from lmmresid.diagnostics import Check, Diagnosis, OutlierSearch
 from lmmresid.diagnostics.results import Remedy
+from lmmresid.errors import listing
 from lmmresid.model import Comparison, Fit
 from lmmresid.report import wording
 
@@ -83,6 +84,56 @@ def search_summary(search: OutlierSearch) -> str:
         else ["No row was flagged."]
     )
     return _joined(found, [_wrapped(search.stopped)])
+
+
+def tests_summary(tests: pd.DataFrame) -> str:
+    notes = [f"{name}: {note}" for name, note in tests["note"].items() if note]
+    heading = "Classical tests (not adjusted for their number)"
+    return _joined(
+        [heading, table(tests.drop(columns="note").rename_axis(None), most=60, digits=4)], _notes(notes)
+    )
+
+
+def screen_summary(verdicts: pd.DataFrame) -> str:
+    settings, broken = verdicts.attrs, verdicts[verdicts["error"] != ""]
+    checked = verdicts.drop(index=broken.index).sort_values("p_value", kind="stable")
+    alone, adjusted = (int((~checked[name]).sum()) for name in ("passed", "passed_adjusted"))
+    head = (
+        f"Of {len(checked):,} responses checked, {alone:,} fail alone at {wording.percent(settings['alpha'])}, and "
+        f"{adjusted:,} after adjusting for their number ({settings['adjust']}); {settings['n_sim']:,} refits each, seed {settings['seed']}."
+    )
+    shown = checked[["n_obs", "p_value", "p_adjusted"]].assign(
+        failed_checks=[listing(names, 2) for names in checked["failed_checks"]],
+        outliers=[listing(rows, 3) for rows in checked["outliers"]],
+    )
+    errors = [
+        _wrapped(f"{name}: {error}", "  - ") for name, error in broken["error"].head(_MOST_ROWS).items()
+    ]
+    return _joined(
+        [_wrapped(head)],
+        [table(shown.rename_axis(None), digits=3)] if len(shown) else [],
+        [f"Could not be checked ({len(broken):,})", *errors] if errors else [],
+        _notes(
+            f"{name}: {note}"
+            for name, note in checked["note"][checked["note"] != ""].head(_MOST_ROWS).items()
+        ),
+    )
+
+
+def size_summary(rates: pd.DataFrame) -> str:
+    alpha, count = rates.attrs["alpha"], rates["n_datasets"].max()
+    margin = 1.96 * (alpha * (1 - alpha) / count) ** 0.5
+    head = (
+        f"False-alarm rates on synthetic data sets that follow the model, at a nominal {alpha:g}; {rates.attrs['n_sim']:,} refits each, seed "
+        f"{rates.attrs['seed']}. By chance alone, 95% of such rates lie between {max(alpha - margin, 0):.4f} and {alpha + margin:.4f}."
+    )
+    means = rates.drop(columns=["design", "n_datasets"]).groupby("check", sort=False).mean().rename_axis(None)
+    several = rates["design"].nunique() > 1
+    return _joined(
+        [_wrapped(head)],
+        [table(rates, most=len(rates), index=False, digits=3)],
+        ["Mean over the designs", table(means, digits=3)] if several else [],
+    )
 
 
 def table(frame: pd.DataFrame, *, most: int = _MOST_ROWS, index: bool = True, digits: int = 5) -> str:

@@ -53,6 +53,18 @@ class RandomLines(Probe):
         lower, upper = outcome.band.lower[:_GRID], outcome.band.upper[_GRID:]
         beyond = np.maximum(lower - lines / scale, lines / scale - upper).max(axis=1)
         levels, outside = list(self._group.levels), beyond > 0
+        lower, upper = (
+            np.where(
+                outcome.band.outside[:_GRID],
+                lower * scale[0],
+                np.minimum(lower * scale[0], lines.min(axis=0)),
+            ),
+            np.where(
+                outcome.band.outside[_GRID:],
+                upper * scale[0],
+                np.maximum(upper * scale[0], lines.max(axis=0)),
+            ),
+        )
         finding = (
             f"outside the band: {worst_first(levels, beyond, outside)}"
             if outside.any()
@@ -74,8 +86,8 @@ class RandomLines(Probe):
             finding,
             observed=lines,
             expected=np.zeros(_GRID),
-            lower=lower * scale[0],
-            upper=upper * scale[0],
+            lower=lower,
+            upper=upper,
         )
 
 

@@ -1,0 +1,178 @@
+"""One function per command. Each returns the exit status."""
+
+import fnmatch
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import lmmresid as lr
+from lmmresid._files import atomic_write
+from lmmresid._parallel import Streams
+from lmmresid.bands import check_level
+from lmmresid.cli import inputs
+from lmmresid.diagnostics.remedies import shell_word
+from lmmresid.errors import LmmresidError, unknown_name
+from lmmresid.report import records, text
+
+
+def check(args: Namespace) -> int:
+    inputs.check_paths(args, "--plot", "--report", "--residuals")
+    check_level(args.n_sim, args.alpha, args.band)
+    data = inputs.table(args)
+    model = inputs.fitted(args, data)
+    with inputs.cluster(args):
+        result = lr.diagnose(model, band=args.band, **inputs.check_options(args), **inputs.run_options(args))
+        summary, extras = [text.diagnosis_summary(result, flags=True)], dict[str, Any]()
+        if args.search_outliers:
+            search = lr.search_outliers(
+                model, alpha=args.alpha, band=args.band, **inputs.run_options(args) | {"rng": result.seed}
+            )
+            summary.append(search.summary())
+            extras["outlier_search"] = {
+                "trail": records.rows_of(search.trail, "row"),
+                "stopped": search.stopped,
+            }
+        if args.tests:
+            from lmmresid.classical import run_tests
+
+            tests = run_tests(model, n_sim=args.n_sim, rng=result.seed, n_jobs=args.jobs)
+            summary.append(text.tests_summary(tests))
+            extras["tests"] = records.rows_of(tests, "test")
+    if args.plot:
+        from lmmresid.report.figures import figure_bytes, plot_diagnosis
+
+        _write(
+            args.plot, figure_bytes(plot_diagnosis(result, managed=False), Path(args.plot).suffix[1:].lower())
+        )
+    if args.report:
+        from lmmresid.report.html import write_report
+
+        words = ["lmmresid", *args.argv, *([] if args.seed is not None else ["--seed", str(result.seed)])]
+        _write(
+            args.report,
+            write_report(result, command=" ".join(map(shell_word, words)), detected=data.attrs["detected"]),
+        )
+    if args.residuals:
+        _write_table(args.residuals, records.residual_table(result))
+    _print(args, "\n\n".join(summary), lambda: result.to_dict() | records.plain(extras))
+    return int(args.strict and not result.passed)
+
+
+def fit(args: Namespace) -> int:
+    model = inputs.fitted(args, inputs.table(args))
+    summary, extras = [model.summary()], {}
+    if args.precision:
+        precision = model.precision()
+        summary.append(
+            f"Precision (a limit is 2.8 standard deviations)\n{text.table(precision.rename_axis(None), most=60)}"
+        )
+        extras["precision"] = records.rows_of(precision, "measure")
+    if args.influence is not None:
+        influence = model.influence(args.influence or None).dropna(subset="leverage")
+        summary.append(
+            f"Influence, greatest first\n{text.table(influence.sort_values('cooks_distance', ascending=False), most=10)}"
+        )
+        extras["influence"] = records.rows_of(influence, "level" if args.influence else "row")
+    _print(args, "\n\n".join(summary), lambda: model.to_dict() | records.plain(extras))
+    return 0
+
+
+def compare(args: Namespace) -> int:
+    larger = {name: getattr(args, f"large_{name}") for name in ("formula", "variance", "correlation")}
+    if not any(larger.values()):
+        raise LmmresidError(
+            "Say how the larger model differs: --large-formula, --large-variance or --large-correlation."
+        )
+    data = inputs.table(args)
+    with inputs.cluster(args):
+        result = lr.compare(
+            inputs.fitted(args, data), inputs.fitted(args, data, **larger), **inputs.run_options(args)
+        )
+    _print(args, result.summary(), result.to_dict)
+    return 0
+
+
+def screen(args: Namespace) -> int:
+    inputs.check_paths(args, "--out")
+    data = inputs.table(args)
+    if args.label is not None and args.label not in args.formula:
+        data = data.drop(columns=args.label)
+    responses = None if args.responses is None else _matching_columns(args.responses, data)
+    options = inputs.model_options(args) | inputs.check_options(args) | inputs.run_options(args)
+    with inputs.cluster(args):
+        table = lr.screen(args.formula, data, responses=responses, adjust=args.adjust, **options)
+    if args.out:
+        _write_table(args.out, table.reset_index())
+    _print(
+        args,
+        text.screen_summary(table),
+        lambda: records.record("screen", **table.attrs, responses=records.rows_of(table, "response")),
+    )
+    return int(args.strict and not table["passed_adjusted"].fillna(value=False).all())
+
+
+def reproduce(args: Namespace) -> int:
+    from lmmresid.studies.notebook import Analysis
+    from lmmresid.studies.reproduce import reproduce as run
+
+    check_level(args.n_sim, 0.05)
+    out = Path(args.out)
+    nearest = next(folder for folder in (out.resolve(), *out.resolve().parents) if folder.exists())
+    if not nearest.is_dir():
+        raise LmmresidError(f"--out {out}: {nearest} is a file, not a folder.")
+    seed = Streams(args.seed).seed
+    assert seed is not None
+    with inputs.cluster(args):
+        run(
+            Analysis(args.name, out, args.n_sim, seed, print, args.jobs),
+            None if args.data is None else inputs.table(args),
+        )
+    return 0
+
+
+def size_study(args: Namespace) -> int:
+    if args.data is not None and args.formula is None:
+        raise LmmresidError("Give DATA and FORMULA for your own model, or neither for the paper's designs.")
+    inputs.check_paths(args, "--out", "--checkpoint")
+    model = None if args.data is None else inputs.fitted(args, inputs.table(args))
+    options = inputs.check_options(args) | inputs.run_options(args)
+    with inputs.cluster(args):
+        table = lr.size_study(
+            model, designs=args.design, n_datasets=args.n_datasets, checkpoint=args.checkpoint, **options
+        )
+    if args.out:
+        _write_table(args.out, table)
+    _print(args, text.size_summary(table), lambda: records.record("size_study", **table.attrs, rates=table))
+    return 0
+
+
+def _matching_columns(patterns: str, data: pd.DataFrame) -> list[str]:
+    names: list[str] = []
+    for pattern in [patterns] if patterns in data.columns else map(str.strip, patterns.split(",")):
+        found = (
+            [pattern]
+            if pattern in data.columns
+            else [name for name in data.columns if fnmatch.fnmatchcase(name, pattern)]
+        )
+        if not found:
+            raise unknown_name("column", pattern, data.columns)
+        names += found
+    return names
+
+
+def _print(args: Namespace, summary: str, record: Callable[[], dict[str, Any]]) -> None:
+    print(json.dumps(record(), indent=2, allow_nan=False) if args.json else summary)
+
+
+def _write_table(path: str, table: pd.DataFrame) -> None:
+    _write(path, records.csv_bytes(table, "," if path.lower().endswith(".csv") else "\t"))
+
+
+def _write(path: str, content: bytes | str) -> None:
+    atomic_write(path, content)
+    print(f"Wrote {path}", file=sys.stderr)

@@ -1,0 +1,116 @@
+"""From the flags to a table, a fit and the settings of a simulation."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import lmmresid as lr
+from lmmresid import io
+from lmmresid._files import check_outputs
+from lmmresid.design.syntax import split
+from lmmresid.errors import LmmresidError, listing
+from lmmresid.io.arguments import read_data
+
+_SUFFIXES = {
+    "--plot": (".png", ".svg", ".pdf"),
+    "--residuals": (".csv", ".tsv", ".txt"),
+    "--out": (".csv", ".tsv", ".txt"),
+}
+
+
+def check_paths(args: Namespace, *flags: str) -> None:
+    outputs = {flag: getattr(args, flag.removeprefix("--")) for flag in flags}
+    source = "/dev/stdin" if args.data == "-" else args.data
+    check_outputs(
+        outputs,
+        [*filter(None, [source]), *(path for _, path in _pairs(args.kinship, "--kinship", "FACTOR=FILE"))],
+    )
+    for flag, name in outputs.items():
+        if name is not None and flag in _SUFFIXES and Path(name).suffix.lower() not in _SUFFIXES[flag]:
+            raise LmmresidError(f"{flag} {name}: the name must end in {listing(_SUFFIXES[flag])}.")
+
+
+def table(args: Namespace) -> pd.DataFrame:
+    data = read_data(args)
+    print(
+        f"Read {'standard input' if args.data == '-' else args.data}: {data.attrs['detected']}",
+        file=sys.stderr,
+    )
+    if getattr(args, "label", None) is None:
+        return data
+    labels = io.as_labels(data, args.label).astype(object)
+    # A row without a label of its own must still be found, so it keeps its number.
+    unclear = labels.isna() | labels.duplicated(keep=False)
+    if unclear.any():
+        numbered = [
+            f"{'' if pd.isna(label) else f'{label} '}(row {row})" for row, label in labels[unclear].items()
+        ]
+        labels[unclear] = pd.Series(numbered, index=labels.index[unclear], dtype=object)
+    return data.set_axis(pd.Index(labels, name=args.label))
+
+
+def model_options(args: Namespace) -> dict[str, Any]:
+    kinship = dict(_pairs(args.kinship, "--kinship", "FACTOR=FILE"))
+    return {name: getattr(args, name) for name in ("variance", "correlation", "weights", "method")} | {
+        "kinship": kinship
+    }
+
+
+def fitted(args: Namespace, data: pd.DataFrame, **replaced: str | None) -> lr.Fit:
+    """Rows are dropped before the first fit, since they may be what makes it impossible."""
+    from lmmresid.model.fitting import specification
+    from lmmresid.model.labels import positions
+
+    options = {"formula": args.formula, **model_options(args)} | {
+        k: v for k, v in replaced.items() if v is not None
+    }
+    spec = specification(**options, dropped=tuple(sorted(set(positions(data, args.drop)))))
+    fit = lr.Fit._from_specification(spec, data)
+    if args.downweight or args.downweight_level:
+        levels: dict[str, list[str]] = {}
+        for factor, level in _pairs(args.downweight_level, "--downweight-level", "FACTOR=LEVEL"):
+            levels.setdefault(factor, []).append(level)
+        fit = fit.downweight(args.downweight, levels=levels)
+    return fit.as_fixed() if args.as_fixed else fit
+
+
+def check_options(args: Namespace) -> dict[str, Any]:
+    checks = None if args.checks is None else [name for names in args.checks for name in split(names, ",")]
+    return {"alpha": args.alpha, "checks": checks, "time": args.time}
+
+
+def run_options(args: Namespace) -> dict[str, Any]:
+    return {"n_sim": args.n_sim, "rng": args.seed, "n_jobs": args.jobs, "progress": args.progress}
+
+
+@contextmanager
+def cluster(args: Namespace) -> Iterator[None]:
+    """Sends the work inside to the Dask scheduler, if one was given."""
+    if args.scheduler is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise LmmresidError('--scheduler needs Dask. Install it with: pip install "lmmresid[dask]"') from None
+    from joblib import parallel_config
+
+    try:
+        client = Client(args.scheduler, timeout=10)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise LmmresidError(f"Cannot reach the Dask scheduler at {args.scheduler}: {error}") from None
+    with client, parallel_config(backend="dask"):
+        yield
+
+
+def _pairs(texts: list[str], flag: str, form: str) -> list[tuple[str, str]]:
+    pairs = [text.partition("=") for text in texts]
+    for (left, _, right), text in zip(pairs, texts, strict=True):
+        if not (left and right):
+            raise LmmresidError(f"{flag} takes {form}, but got {text!r}.")
+    return [(left.strip(), right.strip()) for left, _, right in pairs]

@@ -1,0 +1,279 @@
+"""The commands and their flags. Nothing heavy is imported here, so that --help answers at once."""
+
+import argparse
+from typing import Any
+
+from lmmresid._version import __version__
+from lmmresid.io.arguments import add_reading_arguments
+
+_ORTHODONT = 'orthodont "distance ~ Sex * I(age - 11) + (I(age - 11) | Subject)"'
+_COOP = 'coop "log(Conc) ~ Spc + (1 | Lab)"'
+_DATA = (
+    "a file (CSV, text, Excel, ods, Parquet, SAS, SPSS, Stata), - for standard input, or a bundled data set"
+)
+_FORMULA = 'as in lme4, such as "y ~ x + (1 | lab)"; it may call Python, so use only formulas that you trust'
+_EXAMPLES = {
+    "check": [
+        f"check {_ORTHODONT} --plot orthodont.png",
+        f'check {_COOP} --variance "ident(Lab)" --report coop.html',
+        'check results.xlsx "result ~ material + (1 | lab)" --label sample --residuals rows.csv',
+    ],
+    "fit": [
+        f"fit {_COOP} --precision",
+        'fit ovary "follicles ~ Time + (1 | Mare)" --correlation "ar1(visit | Mare)" --json',
+    ],
+    "compare": [f'compare {_COOP} --large-variance "ident(Lab)"'],
+    "screen": ['screen metabolites.csv "log(.) ~ dose + (1 | batch)" --out verdicts.csv'],
+    "reproduce": ["reproduce orthodont --out figures", "reproduce cambridge --data filters.csv"],
+    "size-study": [
+        f"size-study {_COOP} --n-datasets 200",
+        "size-study --design balanced-II --checkpoint study.json",
+    ],
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lmmresid",
+        description="Fit a linear mixed model, and say whether its residuals are acceptable.",
+        **_with_examples([lines[0] for lines in _EXAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"lmmresid {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose, add_arguments in (
+        ("check", "fit a model, simulate it, and give a verdict on its residuals", _check),
+        ("fit", "fit a model and print its estimates", _fit),
+        ("compare", "compare two models by likelihood ratio, AIC and BIC", _compare),
+        ("screen", "check one model for many response columns", _screen),
+        ("reproduce", "run a published analysis again", _reproduce),
+        (
+            "size-study",
+            "estimate the false-alarm rates for your model, or for the paper's designs",
+            _size_study,
+        ),
+    ):
+        add_arguments(
+            commands.add_parser(name, help=purpose, description=purpose, **_with_examples(_EXAMPLES[name]))
+        )
+    return parser
+
+
+def _with_examples(lines: list[str]) -> dict[str, Any]:
+    epilog = "\n".join(["examples:", *(f"  lmmresid {line}" for line in lines)])
+    # An abbreviation that works today would break when a later flag shares it.
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
+    group = _simulation(parser, 10_000)
+    group.add_argument(
+        "--band",
+        default="exact",
+        metavar="METHOD",
+        help="exact (default), rank, bisection, pointwise or bonferroni",
+    )
+    group.add_argument("--tests", action="store_true", help="add the classical tests and Box-Cox as a table")
+    group.add_argument(
+        "--search-outliers", action="store_true", help="flag outliers one at a time, refitting after each"
+    )
+    output = _output(parser, strict=True)
+    output.add_argument("--plot", metavar="FILE", help="draw the panels (.png, .svg or .pdf)")
+    output.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
+    output.add_argument(
+        "--residuals",
+        metavar="FILE",
+        help="write your rows with fitted values, residuals and flags (.csv or .tsv)",
+    )
+    add_reading_arguments(parser)
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
+    output = _output(parser)
+    output.add_argument("--precision", action="store_true", help="add repeatability and reproducibility")
+    output.add_argument(
+        "--influence",
+        nargs="?",
+        const="",
+        metavar="FACTOR",
+        help="add leverage and Cook's distance of rows, or of a factor's levels",
+    )
+    add_reading_arguments(parser)
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
+    group = parser.add_argument_group("the larger model (as the smaller one, unless given)")
+    for name in ("formula", "variance", "correlation"):
+        group.add_argument(f"--large-{name}", metavar="S", help=f"its {name}")
+    _simulation(parser, None, checks=False)
+    _output(parser)
+    add_reading_arguments(parser)
+
+
+def _screen(parser: argparse.ArgumentParser) -> None:
+    group = _model(
+        parser,
+        formula='such as "~ x + (1 | batch)", or "log(.) ~ ..." with a dot for the response',
+        remedies=False,
+    )
+    group.add_argument(
+        "--responses",
+        metavar="COLUMNS",
+        help="A,B,C or a pattern 'met*' (default: all other numeric columns)",
+    )
+    _simulation(parser, 2_000).add_argument(
+        "--adjust",
+        choices=["bh", "holm"],
+        default="bh",
+        help="for multiplicity (default: bh, Benjamini-Hochberg)",
+    )
+    _output(parser, strict=True).add_argument(
+        "--out", metavar="FILE", help="write the whole table (.csv or .tsv)"
+    )
+    add_reading_arguments(parser)
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "name",
+        metavar="NAME",
+        help="orthodont, toothbrush, cambridge, mussels, stackloss, toluca, plasma or flaxseed",
+    )
+    parser.add_argument(
+        "--data",
+        metavar="FILE",
+        help="the real data; without it toothbrush and cambridge run on synthetic data",
+    )
+    parser.add_argument(
+        "--out", metavar="DIR", default=".", help="the folder for the figures (default: this one)"
+    )
+    _simulation(parser, 10_000, checks=False)
+    add_reading_arguments(parser)
+
+
+def _size_study(parser: argparse.ArgumentParser) -> None:
+    _model(parser, optional=True)
+    group = _simulation(parser, 5_000)
+    group.add_argument(
+        "--design",
+        action="append",
+        metavar="NAME",
+        help="without DATA: some of the paper's 36, such as balanced-II or unbalanced-I-32-0.1 (repeatable)",
+    )
+    group.add_argument(
+        "--n-datasets", type=int, default=1_000, metavar="N", help="data sets per design (default: 1000)"
+    )
+    group.add_argument(
+        "--checkpoint", metavar="FILE", help="save progress here; the same command then resumes"
+    )
+    _output(parser).add_argument("--out", metavar="FILE", help="write the whole table (.csv or .tsv)")
+    add_reading_arguments(parser)
+
+
+def _model(
+    parser: argparse.ArgumentParser, *, formula: str = _FORMULA, optional: bool = False, remedies: bool = True
+) -> Any:
+    count: dict[str, Any] = {"nargs": "?"} if optional else {}
+    parser.add_argument("data", metavar="DATA", help=_DATA, **count)
+    parser.add_argument("formula", metavar="FORMULA", help=formula, **count)
+    group = parser.add_argument_group("the model")
+    group.add_argument(
+        "--variance",
+        metavar="S",
+        help='unequal error variances: "ident(lab)", "power(x)", "exp(x)", or a product',
+    )
+    group.add_argument(
+        "--correlation",
+        metavar="S",
+        help='correlated errors, such as "ar1(visit | subject)"; also cs, car1, arma, us, exp, gauss, spherical',
+    )
+    group.add_argument("--weights", metavar="COL", help="a column of inverse variances")
+    group.add_argument(
+        "--method", choices=["reml", "ml"], type=str.lower, default="reml", help="default: reml"
+    )
+    group.add_argument(
+        "--kinship",
+        action="append",
+        default=[],
+        metavar="FACTOR=FILE",
+        help="a labelled relationship matrix for a grouping factor",
+    )
+    group.add_argument(
+        "--label", metavar="COL", help="the column that names the rows (default: the file's row numbers)"
+    )
+    if remedies:
+        group.add_argument(
+            "--drop", action="append", default=[], metavar="LABEL", help="leave a row out (repeatable)"
+        )
+        group.add_argument(
+            "--downweight",
+            action="append",
+            default=[],
+            metavar="LABEL",
+            help="give a row an extra variance (repeatable)",
+        )
+        group.add_argument(
+            "--downweight-level",
+            action="append",
+            default=[],
+            metavar="FACTOR=LEVEL",
+            help="give a level's effect an extra variance (repeatable)",
+        )
+        group.add_argument("--as-fixed", action="store_true", help="take the random effects as fixed")
+    return group
+
+
+def _simulation(parser: argparse.ArgumentParser, n_sim: int | None, *, checks: bool = True) -> Any:
+    group = parser.add_argument_group("the simulation")
+    group.add_argument(
+        "--n-sim",
+        type=int,
+        default=n_sim,
+        metavar="N",
+        help=f"refits to simulated data (default: {n_sim or 'none'})",
+    )
+    group.add_argument(
+        "--seed",
+        type=int,
+        metavar="S",
+        help="makes the run repeatable (default: a new one, which is printed)",
+    )
+    group.add_argument(
+        "--jobs",
+        type=int,
+        default=-1,
+        metavar="J",
+        help="workers; the result is the same for any number (default: all cores)",
+    )
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    group.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="a progress bar (default: on long runs in a terminal)",
+    )
+    if checks:
+        group.add_argument(
+            "--alpha", type=float, default=0.05, metavar="A", help="the false-alarm rate (default: 0.05)"
+        )
+        group.add_argument(
+            "--checks",
+            action="append",
+            metavar="NAMES",
+            help="such as default,random_lines or conditional_qq (repeatable)",
+        )
+        group.add_argument(
+            "--time", metavar="COL", help='check the autocorrelation along COL, or "COL | subject"'
+        )
+    return group
+
+
+def _output(parser: argparse.ArgumentParser, *, strict: bool = False) -> Any:
+    group = parser.add_argument_group("the output")
+    group.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
+    if strict:
+        group.add_argument(
+            "--strict", action="store_true", help="end with status 1 when the verdict is a failure"
+        )
+    return group

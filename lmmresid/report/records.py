@@ -1,0 +1,175 @@
+"""Results as strict JSON values, and the user's rows with their residuals."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._version import __version__
+from lmmresid.diagnostics import Check, Diagnosis
+from lmmresid.model import Comparison, Fit
+from lmmresid.report import wording
+
+SCHEMA_VERSION = 1
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+
+def record(kind: str, **fields: Any) -> dict[str, Any]:
+    """NaN and infinities become null, and tables become lists of rows."""
+    return {"schema_version": SCHEMA_VERSION, "lmmresid_version": __version__, "kind": kind, **plain(fields)}
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    return record("fit", **_fit_fields(fit))
+
+
+def diagnosis_record(result: Diagnosis) -> dict[str, Any]:
+    settings = ("passed", "p_value", "alpha", "band", "n_sim", "n_singular", "n_failed", "seed", "skipped")
+    return record(
+        "diagnosis",
+        verdict=wording.verdict(result),
+        **{name: getattr(result, name) for name in settings},
+        checks={name: _check_fields(check) for name, check in result.checks.items()},
+        outliers=rows_of(result.outliers, "row"),
+        fit=_fit_fields(result.fit),
+    )
+
+
+def comparison_record(result: Comparison) -> dict[str, Any]:
+    numbers = {
+        name: getattr(result, name) for name in ("statistic", "df", "p_value", "p_chi2", "n_sim", "notes")
+    }
+    return record("comparison", **numbers, models=result.table)
+
+
+def rows_of(table: pd.DataFrame, index_name: str) -> list[dict[str, Any]]:
+    rows = table.rename(columns={index_name: f"{index_name} (data)"}).to_dict("records")
+    return [
+        {index_name: label, **{str(key): value for key, value in row.items()}}
+        for label, row in zip(table.index, rows, strict=True)
+    ]
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return plain(value.to_dict("records"))
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.number | np.bool_):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    return value if isinstance(value, int) else str(value)
+
+
+def residual_table(result: Diagnosis) -> pd.DataFrame:
+    """Every row of the user's table, and after its columns those of the fit."""
+    fit, size = result.fit, len(result.fit._data)
+
+    def flags(check: Check | None) -> "pd.api.extensions.ExtensionArray":
+        marks = pd.array([None] * size, dtype="boolean")
+        if check is not None and check._panel.points.rows is not None:
+            marks[fit._design.rows[~fit._batch.problem.leverage_one]] = False
+            marks[fit._design.rows[check._panel.points.rows[check._panel.points.outside]]] = True
+        return marks
+
+    reasons = np.full(size, "", dtype=object)
+    reasons[np.setdiff1d(np.arange(size), fit._design.rows)] = fit.left_out.to_numpy()
+    added = {
+        "fitted": fit.fitted().to_numpy(),
+        "residual": fit.residuals().to_numpy(),
+        "studentized": fit.residuals(scale="studentized").to_numpy(),
+        "marginal_fitted": fit.fitted("marginal").to_numpy(),
+        "marginal_residual": fit.residuals("marginal").to_numpy(),
+        "marginal_studentized": fit.residuals("marginal", scale="studentized").to_numpy(),
+        "outlier": flags(result._interval),
+        "outside_qq": flags(result.checks.get("conditional_qq")),
+        "left_out": reasons,
+    }
+    table = fit._data.copy()
+    if table.index.name not in table.columns or table.index.name == "row":
+        table.insert(0, _unused("row", table.columns), table.index)
+    for name, values in added.items():
+        table[_unused(name, table.columns)] = values
+    return table
+
+
+def csv_bytes(table: pd.DataFrame, sep: str = ",") -> bytes:
+    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+    safe = table.reset_index(drop=True).set_axis(range(table.shape[1]), axis=1)
+    for column in safe.columns:
+        if safe[column].dtype.kind not in "biufmM":
+            safe[column] = safe[column].astype(object).map(_inert)
+    # Every text is quoted, or a spreadsheet that expects semicolons would start a new cell inside it.
+    risky = any(
+        safe[column].dtype == object and safe[column].astype(str).str.contains(r"[;\t\r]").any()
+        for column in safe.columns
+    )
+    text = safe.to_csv(
+        index=False,
+        sep=sep,
+        header=[str(_inert(str(name))) for name in table.columns],
+        lineterminator="\n",
+        quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL,
+    )
+    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII can do without.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, list):
+        value = " | ".join(map(str, value))
+    if (
+        isinstance(value, str)
+        and value.lstrip().startswith(("=", "+", "-", "@"))
+        and not _PLAIN_NUMBER.fullmatch(value)
+    ):
+        return "'" + value
+    return value
+
+
+def _unused(name: str, taken: Iterable[Any]) -> str:
+    return _unused(f"lmmresid_{name}", taken) if name in list(taken) else name
+
+
+def _fit_fields(fit: Fit) -> dict[str, Any]:
+    numbers = (
+        "formula",
+        "method",
+        "n_obs",
+        "n_parameters",
+        "loglik",
+        "aic",
+        "bic",
+        "sigma",
+        "converged",
+        "singular",
+    )
+    return {
+        **{name: getattr(fit, name) for name in numbers},
+        **{name: getattr(fit._spec, name) for name in ("variance", "correlation", "weights")},
+        "synthetic": bool(fit._data.attrs.get("synthetic")),
+        "fixed_effects": rows_of(fit.fixed_effects, "term"),
+        "variance_components": fit.variance_components,
+        "aliased": fit._design.aliased,
+        "left_out": rows_of(fit.left_out.to_frame(), "row"),
+        "notes": fit.notes,
+    }
+
+
+def _check_fields(check: Check) -> dict[str, Any]:
+    """The curves themselves stay on the check: they can have a value for each of a million rows."""
+    fields = {
+        name: getattr(check, name) for name in ("title", "passed", "p_value", "finding", "outside", "excess")
+    }
+    bounds = {"lower": check.lower, "upper": check.upper} if isinstance(check.lower, float) else {}
+    advice = {"meaning": check._panel.meaning, "remedies": [vars(one) for one in check._panel.remedies]}
+    return fields | bounds | ({} if check.passed else advice)

@@ -1,0 +1,72 @@
+"""The published analyses that can be run again, and where each finds its data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from lmmresid import io
+from lmmresid.errors import LmmresidError, unknown_name
+from lmmresid.studies import mixed_examples
+from lmmresid.studies.notebook import Analysis
+
+_MIXED = "Schützenmeister & Piepho (2012), Computational Statistics & Data Analysis 56"
+
+
+@dataclass(frozen=True)
+class Example:
+    """`bundled` names the data set to use when no file is given; `where` says where the real data are."""
+
+    analyse: Callable[[Analysis, pd.DataFrame], None]
+    source: str
+    columns: tuple[str, ...]
+    bundled: str | None
+    where: str = ""
+
+
+EXAMPLES = {
+    "orthodont": Example(
+        mixed_examples.orthodont, f"{_MIXED}, section 5.2", ("distance", "age", "Subject", "Sex"), "orthodont"
+    ),
+    "toothbrush": Example(
+        mixed_examples.toothbrush,
+        f"{_MIXED}, section 2",
+        ("child", "session", "toothbrush", "before", "after"),
+        "toothbrush_synthetic",
+        "The real data are those of Nobre & Singer (2007).",
+    ),
+    "cambridge": Example(
+        mixed_examples.cambridge,
+        f"{_MIXED}, section 5.1",
+        ("lab", "sample", "nicotine"),
+        "cambridge_synthetic",
+        "The real data are those of Rocke (1983).",
+    ),
+}
+
+
+def reproduce(run: Analysis, data: pd.DataFrame | None) -> None:
+    if run.name not in EXAMPLES:
+        raise unknown_name("analysis", run.name, EXAMPLES)
+    example = EXAMPLES[run.name]
+    layout = f"a file with the columns {', '.join(example.columns)}"
+    if data is None:
+        if example.bundled is None:
+            raise LmmresidError(
+                f"The {run.name} data are not bundled. Pass --data with {layout}. {example.where}"
+            )
+        data = io.load_dataset(example.bundled)
+    if absent := [name for name in example.columns if name not in data.columns]:
+        raise LmmresidError(
+            f"{run.name} needs {layout}, but {', '.join(absent)} is not among {', '.join(map(str, data.columns))}."
+        )
+    run.synthetic = bool(data.attrs.get("synthetic"))
+    run.write(f"{run.name}: {example.source}")
+    if run.synthetic:
+        run.say(
+            "SYNTHETIC DATA of the same design, with planted faults. They show the analysis, and say nothing about "
+            f"the published findings. {example.where} To run on them, pass --data with {layout}."
+        )
+    run.say(f"{run.n_sim:,} replicates, seed {run.seed}.")
+    example.analyse(run, data)
+    run.finish()

@@ -1,0 +1,226 @@
+"""Estimate how often the checks raise a false alarm."""
+
+import hashlib
+import os
+import time as clock
+import warnings
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid._arrays import Floats
+from lmmresid._parallel import Streams, run_tasks, with_progress
+from lmmresid.bands import check_level, enclose
+from lmmresid.diagnostics.bootstrap import simulate
+from lmmresid.diagnostics.checks import Wanted, listed, select
+from lmmresid.diagnostics.verdict import comparable, joint_p_value
+from lmmresid.errors import ConvergenceWarning, LmmresidError, unknown_name
+from lmmresid.model import Fit, as_fit
+from lmmresid.model import fit as fit_model
+from lmmresid.studies import checkpoint as stored
+from lmmresid.studies.designs import CHECKS, Setting, paper_settings
+
+_BANDS = ("exact", "rank", "bisection")
+_DATASETS_PER_TASK = 5
+_SECONDS_BETWEEN_SAVES = 2.0
+
+Counts = dict[str, dict[str, int]]
+
+
+def size_study(
+    fit: Any = None,
+    *,
+    designs: Iterable[str] | None = None,
+    n_datasets: int = 1_000,
+    n_sim: int = 5_000,
+    alpha: float = 0.05,
+    checks: Wanted | Iterable[Wanted] | None = None,
+    time: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """The false-alarm rates of the exact, rank and bisection bands, one row per design and check.
+
+    Data sets are simulated from `fit`, or without it from the paper's `designs` (default: all 36; a name
+    such as "balanced-II" takes all that start so). Each is fitted and diagnosed with `n_sim` replicates.
+    With a `checkpoint` file, the same call resumes after an interruption.
+    """
+    check_level(n_sim, alpha)
+    if not isinstance(n_datasets, Integral) or n_datasets < 1:
+        raise LmmresidError(f"n_datasets must be a whole number from 1 up, but is {n_datasets!r}.")
+    if fit is not None and designs is not None:
+        raise LmmresidError("Give either a fitted model or the paper's designs, not both.")
+    sources = [_Source("fit", as_fit(fit), None)] if fit is not None else _paper_sources(designs)
+    wanted = listed(CHECKS if fit is None and checks is None else checks)
+    select(sources[0].fit, wanted, time)
+
+    earlier = None if checkpoint is None else stored.load(checkpoint)
+    streams = Streams(earlier.settings.get("seed") if earlier and rng is None else rng)
+    seed = streams.seed if streams.seed is not None else int(streams[0].integers(2**62))
+    settings = {
+        "designs": [source.fingerprint for source in sources],
+        "n_datasets": int(n_datasets),
+        "n_sim": int(n_sim),
+        "alpha": float(alpha),
+        "checks": [one if isinstance(one, str) else getattr(one, "__name__", "statistic") for one in wanted],
+        "time": time,
+        "seed": seed,
+    }
+    state = earlier or stored.Progress(settings)
+    if differing := [name for name in settings if state.settings.get(name) != settings[name]]:
+        raise LmmresidError(
+            f"The checkpoint {checkpoint} belongs to a study with other settings ({', '.join(differing)}). "
+            "Repeat those to resume it, or choose another file name."
+        )
+    starts = range(0, n_datasets, _DATASETS_PER_TASK)
+    tasks = [
+        (source, range(at, min(at + _DATASETS_PER_TASK, n_datasets))) for source in sources for at in starts
+    ]
+    _run(
+        _Trials(n_sim, alpha, wanted, time, seed),
+        tasks[state.tasks_done :],
+        state,
+        checkpoint,
+        n_jobs,
+        progress,
+    )
+    return _rates(state, sources)
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """Where data sets come from: a setting of the paper, or else the fitted model itself."""
+
+    name: str
+    fit: Fit
+    setting: Setting | None
+
+    def response(self, rng: np.random.Generator) -> Floats:
+        if self.setting:
+            return self.setting.response(rng)
+        batch = self.fit._batch
+        noise = batch.sigma * batch.problem.draw(batch.params, 1, rng)
+        return batch.problem.unweighted(batch.problem.X @ batch.beta + noise)[:, 0]
+
+    @property
+    def fingerprint(self) -> str:
+        if self.setting:
+            return self.name
+        design, spec = self.fit._design, self.fit._spec
+        data = hashlib.sha256(np.float32(design.y - design.y.mean()).tobytes()).hexdigest()[:16]
+        return f"{spec.formula}; {spec.variance}; {spec.correlation}; {spec.method}; {self.fit.loglik:.4f}; {data}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Trials:
+    n_sim: int
+    alpha: float
+    checks: list[Wanted]
+    time: str | None
+    seed: int
+
+    def __call__(self, task: tuple[_Source, range]) -> Counts:
+        source, numbers = task
+        counts: Counts = {}
+        for number in numbers:
+            for check, p_values in self._p_values(source, number).items():
+                own = counts.setdefault(check, dict.fromkeys(["n_datasets", *p_values], 0))
+                own["n_datasets"] += 1
+                for band, p_value in p_values.items():
+                    own[band] += p_value <= self.alpha
+        return counts
+
+    def _p_values(self, source: _Source, number: int) -> dict[str, dict[str, float]]:
+        """By check and band, and none if `diagnose` would refuse this data set."""
+        # Keyed by the design's name, so that a design gives the same result alone as among others.
+        rng = np.random.default_rng([self.seed, zlib.crc32(source.name.encode()), number])
+        try:
+            fit = source.fit._with_response(source.response(rng), warn=False)
+            if not fit.converged:
+                return {}
+            probes = list(select(fit, self.checks, self.time)[0].values())
+            simulation = simulate(
+                fit._batch, probes, self.n_sim, Streams(rng), n_jobs=1, dtypes=[p.dtype for p in probes]
+            )
+        except LmmresidError:
+            return {}
+        found, orders = {}, []
+        for probe, values in zip(probes, simulation.curves, strict=True):
+            curves, varies = comparable(probe, values)
+            if varies:
+                found[probe.name] = {band: enclose(curves, self.alpha, band).p_value for band in _BANDS}
+                orders.append(curves.as_extreme)
+        joint = (
+            {"joint": {"exact": joint_p_value(orders, [one["exact"] for one in found.values()])}}
+            if found
+            else {}
+        )
+        return found | joint
+
+
+def _paper_sources(designs: Iterable[str] | None) -> list[_Source]:
+    settings, chosen = paper_settings(), []
+    for start in [designs] if isinstance(designs, str) else designs or ["balanced", "unbalanced"]:
+        names = [name for name in settings if f"{name}-".startswith(f"{start}-")]
+        if not names:
+            raise unknown_name("design", start, settings)
+        chosen += names
+    return [
+        _Source(name, fit_model(settings[name].formula, settings[name].table()), settings[name])
+        for name in dict.fromkeys(chosen)
+    ]
+
+
+def _run(
+    trials: _Trials,
+    tasks: list[tuple[_Source, range]],
+    state: stored.Progress,
+    path: str | os.PathLike[str] | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> None:
+    def save() -> float:
+        if path is not None:
+            state.save(path)
+        return clock.monotonic()
+
+    saved = save()
+    results = run_tasks(trials, tasks, n_jobs=n_jobs, seconds_for_processes=3)
+    try:
+        for counts, (source, _) in zip(
+            with_progress(results, [len(task[1]) for task in tasks], "data sets", progress),
+            tasks,
+            strict=True,
+        ):
+            state.add(source.name, counts)
+            if clock.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                saved = save()
+    finally:
+        save()
+
+
+def _rates(state: stored.Progress, sources: list[_Source]) -> pd.DataFrame:
+    rows = []
+    for source in sources:
+        counts, wanted = state.counts[source.name], state.settings["n_datasets"]
+        if refused := wanted - counts.get("joint", {}).get("n_datasets", 0):
+            warnings.warn(
+                f"{refused} of {wanted} data sets of {source.name} could not be checked, and are left out.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        published = source.setting.published if source.setting and state.settings["alpha"] == 0.05 else {}
+        for check in sorted(counts, key=lambda name: name == "joint"):
+            total = counts[check]["n_datasets"]
+            rates = [counts[check].get(band, np.nan) / total for band in _BANDS]
+            rows.append((source.name, check, total, *rates, published.get(check.partition("[")[0], np.nan)))
+    table = pd.DataFrame(rows, columns=["design", "check", "n_datasets", *_BANDS, "published"])
+    table.attrs = {name: state.settings[name] for name in ("n_sim", "alpha", "seed")}
+    return table if sources[0].setting else table.drop(columns="published")
