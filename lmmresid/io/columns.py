@@ -70,7 +70,7 @@ def as_labels(data: pd.DataFrame, name: Hashable) -> pd.Series:
         factor = column.cat.remove_unused_categories()
         levels = _whole_as_int(factor.cat.categories)
         _warn_of_lookalikes(name, levels)
-        return pd.Series(pd.Categorical(factor).rename_categories(levels), index=data.index, name=name)
+        return _categorical(data, name, factor.cat.codes.to_numpy(), levels)
     if column.dtype.kind in "biufmM":
         codes, levels = pd.factorize(column, sort=True)
         return _categorical(data, name, codes, _whole_as_int(levels))

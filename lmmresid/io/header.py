@@ -74,7 +74,8 @@ def _recurs(rows: list[list[Any]], at: int) -> bool:
 def _names_columns(rows: list[list[Any]], at: int, numeric: list[int]) -> bool:
     cells = [rows[at][column] for column in numeric if column < len(rows[at]) and rows[at][column] != ""]
     are_names = all(not is_value(cell) and cell not in AMONG_NUMBERS for cell in cells)
-    return bool(cells) and are_names and not _recurs(rows, at)
+    are_results = any(str(cell)[0] in "<>" for cell in cells) or (len(cells) > 1 and len(set(cells)) == 1)
+    return bool(cells) and are_names and not are_results and not _recurs(rows, at)
 
 
 def _is_better(grid: Grid, at: int, best: int, numeric: list[int]) -> bool:

@@ -94,7 +94,8 @@ def _has_row_names(header: list[Any], rows: list[list[Any]], sep: str, *, quoted
     # Unquoted, the extra cell may as well come from a separator at the end, or from a decimal comma.
     if not any(row[-1] for row in rows):
         return False
-    return sep != "," or (quoted and not all(row[-1].isdecimal() and is_value(row[-2]) for row in rows))
+    may_be_split_numbers = all(row[-1].isdecimal() and is_value(row[-2]) for row in rows)
+    return sep != "," or (quoted and (rows[0][0].isdecimal() or not may_be_split_numbers))
 
 
 def _check_widths(

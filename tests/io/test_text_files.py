@@ -244,8 +244,16 @@ def test_a_last_row_with_only_its_label_is_data(read):
     assert read("g,y\na,1\nb,2\nc,\n")["g"].tolist() == ["a", "b", "c"]
 
 
-def test_text_in_the_first_row_does_not_make_it_the_header(read):
-    assert read("g,y\n\na,n.d.\na,2\nb,3\nb,4\n").index.tolist() == [3, 4, 5, 6]
+@pytest.mark.parametrize(
+    "text",
+    ["g,y\n\na,n.d.\na,2\nb,3\nb,4\n", ",y\na,<1\nb,2\nc,3\nd,4\n", "g,8,9\na,ND,ND\nb,1,2\nc,2,3\nd,1,1\n"],
+)
+def test_text_in_the_first_row_does_not_make_it_the_header(read, text):
+    assert len(read(text)) == 4
+
+
+def test_row_names_before_whole_numbers(read):
+    assert read('"x","y"\n"1",80,27\n"2",75,25\n')["y"].tolist() == [27, 25]
 
 
 def test_duplicated_and_absent_names(read):
