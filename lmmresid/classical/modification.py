@@ -135,10 +135,7 @@ def _with_values(fit: Fit, y: Floats) -> Fit:
     name = f"modified {fit._design.response.replace('`', '').removeprefix('modified ')}"
     data[name] = fit._by_row(y, name).to_numpy()
     formula = f"{quoted(name)} ~ {split(spec.formula, '~')[1]}"
-    refitted = Fit._from_specification(dataclasses.replace(spec, formula=formula), data)
-    if refitted._design.x_names != fit._design.x_names:
-        raise LmmresidError("The predictors change with the new response column. Name each in the formula.")
-    return refitted
+    return Fit._from_specification(dataclasses.replace(spec, formula=formula), data)
 
 
 def _result(fit: Fit, changes: list[_Change], limit: float) -> Modification:

@@ -178,7 +178,7 @@ class Comparison:
 
     def ansari_bradley(self) -> Procedure:
         self._require_two_groups()
-        halves = np.split(self._observed[0].round(_DIGITS), self._groups.sizes[:1])
+        halves = np.split(_ranks(self._observed)[0], self._groups.sizes[:1])
         formula = Formula("approximate ranks", None, lambda _: stats.ansari(*halves).pvalue)
         return self._procedure("Ansari-Bradley", "AB", _ansari, "both", formula)
 
@@ -282,7 +282,16 @@ def _ratio(groups: Groups, values: Floats) -> Floats:
 
 
 def _ranks(values: Floats) -> Floats:
-    return np.asarray(stats.rankdata(values.round(_DIGITS), axis=1))
+    """Mean ranks along each row. scipy's need a stable sort, which takes several times as long."""
+    order = np.argsort(values, axis=1)
+    ordered = np.take_along_axis(values, order, axis=1)
+    tied = np.diff(ordered, axis=1, prepend=-np.inf) <= 10.0**-_DIGITS  # never for a failed replicate's NaN
+    starts = np.flatnonzero(~tied)
+    counts = np.diff(starts, append=values.size)
+    means = np.repeat(starts % values.shape[1] + (counts + 1) / 2, counts)
+    ranks = np.empty(values.shape)
+    np.put_along_axis(ranks, order, means.reshape(values.shape), axis=1)
+    return ranks
 
 
 def _ansari(groups: Groups, values: Floats) -> Floats:
