@@ -7,10 +7,11 @@ import pandas as pd
 
 from lmmresid import io
 from lmmresid.errors import LmmresidError, unknown_name
-from lmmresid.studies import mixed_examples
+from lmmresid.studies import linear_examples, mixed_examples
 from lmmresid.studies.notebook import Analysis
 
 _MIXED = "Schützenmeister & Piepho (2012), Computational Statistics & Data Analysis 56"
+_NOTES = "Course notes on regression diagnostics, after Kutner et al., Applied Linear Statistical Models"
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,39 @@ EXAMPLES = {
         ("lab", "sample", "nicotine"),
         "cambridge_synthetic",
         "The real data are those of Rocke (1983).",
+    ),
+    "mussels": Example(
+        linear_examples.mussels,
+        "Schützenmeister, Jensen & Piepho (2012), Communications in Statistics, section 5",
+        ("M", "S"),
+        None,
+        "They are those of Cook & Weisberg (1994), and are in the R package dr.",
+    ),
+    "stackloss": Example(
+        linear_examples.stackloss,
+        "Flack & Flores (1989), section 4",
+        ("loss", "air", "water", "acid"),
+        "stackloss",
+    ),
+    "toluca": Example(
+        linear_examples.toluca,
+        _NOTES,
+        ("lot_size", "work_hours"),
+        None,
+        "They are Table 1.1 of Kutner et al., and are in the R package ALSM.",
+    ),
+    "plasma": Example(
+        linear_examples.plasma,
+        _NOTES,
+        ("age", "plasma"),
+        None,
+        "They are Table 3.8 of Kutner et al., and are in the R package ALSM.",
+    ),
+    "flaxseed": Example(
+        linear_examples.flaxseed,
+        "The Analysis of Residuals, a report on the methods of Anscombe and Tukey, section 5",
+        ("treatment", "block", "oil"),
+        "flaxseed",
     ),
 }
 
