@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lmmresid._arrays import Bools, Floats, Ints
+from lmmresid._arrays import Bools, Floats
 from lmmresid.bands.ranks import Curves
 
 Bounds = tuple[Floats, Floats, float]  # lower, upper, p-value
@@ -19,11 +19,12 @@ def exact(curves: Curves, alpha: float) -> Bounds:
 def rank(curves: Curves, alpha: float) -> Bounds:
     """Schützenmeister & Piepho (2012): drop the most extreme simulated curves, and keep the rest's range."""
     simulated = curves.simulated
-    ranks = _ranks_among_simulated(curves)
+    ranks = curves.ranks_among_simulated
     lowest = ranks.min(axis=0)
-    points, columns = np.nonzero(ranks == lowest)
-    mean, spread = simulated.mean(axis=1, dtype=float), simulated.std(axis=1, dtype=float)
-    distances = np.abs(simulated[points, columns] - mean[points]) / np.where(spread > 0, spread, 1)[points]
+    points, columns = np.divmod(np.flatnonzero(ranks == lowest), len(lowest))
+    centred = simulated - simulated.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.einsum("pn,pn->p", centred, centred))
+    distances = np.abs(centred[points, columns], dtype=float) / np.where(spread > 0, spread, 1)[points]
     distance = np.zeros(len(lowest))
     np.maximum.at(distance, columns, distances)
     dropped_at = np.empty(len(lowest))
@@ -38,7 +39,7 @@ def bisection(curves: Curves, alpha: float) -> Bounds:
     Coverage changes only where a quantile passes a simulated value, so the point that the published
     search approaches can be read off the ranks.
     """
-    lowest = _ranks_among_simulated(curves).min(axis=0)
+    lowest = curves.ranks_among_simulated.min(axis=0)
     count = len(lowest)
     lost = np.cumsum(np.bincount(lowest, minlength=count + 1)) / count  # by dropping ranks up to the index
     p_value = max(float(lost[_observed_rank(curves) - 1]), 1 / (count + 1))
@@ -85,16 +86,6 @@ def _order_statistics(curves: Curves, depth: int) -> tuple[Floats, Floats]:
 
 def _observed_rank(curves: Curves) -> int:
     return int(np.abs(curves.signed_ranks[:, 0]).min())
-
-
-def _ranks_among_simulated(curves: Curves) -> Ints:
-    signed = curves.signed_ranks[:, 1:]
-    from_below = signed > 0
-    counted_observed = (from_below & (curves.observed <= curves.simulated)) | (
-        ~from_below & (curves.observed >= curves.simulated)
-    )
-    ranks: Ints = np.abs(signed) - counted_observed
-    return ranks
 
 
 def _level_of_escape(curves: Curves, depth: Floats) -> float:

@@ -52,6 +52,18 @@ class Curves:
         return ranks
 
     @cached
+    def ranks_among_simulated(self) -> Ints:
+        """The ranks of the simulated curves, without sign, had there been no observed one."""
+        signed = self.signed_ranks[:, 1:]
+        from_below = signed > 0
+        counted = (from_below & (self.observed <= self.simulated)) | (
+            ~from_below & (self.observed >= self.simulated)
+        )
+        ranks: Ints = np.abs(signed)
+        ranks -= counted
+        return ranks
+
+    @cached
     def as_extreme(self) -> Ints:
         """For each curve, how many of the N + 1 are at least as extreme as a whole."""
         return extremeness(self.signed_ranks)

@@ -26,20 +26,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             status: int = getattr(commands, args.command.replace("-", "_"))(args)
         sys.stdout.flush()
     except LmmresidError as error:
-        return _stopped(f"error: {error}", 2)
+        message, status = f"error: {error}", 2
     except MemoryError:
-        return _stopped(
-            "error: out of memory. Try fewer replicates (--n-sim), fewer workers (--jobs) or fewer rows.", 2
-        )
+        message, status = "error: out of memory. Try fewer replicates (--n-sim) or workers (--jobs).", 2
     except KeyboardInterrupt:
-        return _stopped("interrupted", 130)
+        message, status = "interrupted", 130
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    return status
-
-
-def _stopped(message: str, status: int) -> int:
+    else:
+        return status
+    # Only here has the exception let go of an open progress bar, which then ends its line.
     print(f"lmmresid: {message}", file=sys.stderr)
     return status
 

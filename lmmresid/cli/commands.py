@@ -69,13 +69,15 @@ def fit(args: Namespace) -> int:
     if args.precision:
         precision = model.precision()
         summary.append(
-            f"Precision (a limit is 2.8 standard deviations)\n{text.table(precision.rename_axis(None), most=60)}"
+            "Precision (a limit is 2.8 standard "
+            f"deviations)\n{text.table(precision.rename_axis(None), most=60)}"
         )
         extras["precision"] = records.rows_of(precision, "measure")
     if args.influence is not None:
         influence = model.influence(args.influence or None).dropna(subset="leverage")
         summary.append(
-            f"Influence, greatest first\n{text.table(influence.sort_values('cooks_distance', ascending=False), most=10)}"
+            "Influence, greatest "
+            f"first\n{text.table(influence.sort_values('cooks_distance', ascending=False), most=10)}"
         )
         extras["influence"] = records.rows_of(influence, "level" if args.influence else "row")
     _print(args, "\n\n".join(summary), lambda: model.to_dict() | records.plain(extras))

@@ -8,8 +8,9 @@ from lmmresid.covariance.correlations import CORRELATIONS
 from lmmresid.covariance.markov import MarkovResidual
 from lmmresid.covariance.random import ZERO_SD, RandomStructure, random_structure
 from lmmresid.covariance.residual import Precision, Residual
-from lmmresid.covariance.variance import VarianceFunction
+from lmmresid.covariance.variance import VARIANCE_FUNCTIONS, VarianceFunction
 from lmmresid.design import Design
+from lmmresid.design.syntax import parse_calls
 from lmmresid.errors import LmmresidError, unknown_name
 
 __all__ = [
@@ -19,8 +20,20 @@ __all__ = [
     "Residual",
     "independent_errors",
     "random_structure",
+    "require_known",
     "residual_structure",
 ]
+
+
+def require_known(variance: str | None, correlation: str | None) -> None:
+    """Name a misspelt structure before its arguments are read, since what they mean depends on it."""
+    for text, argument, table in (
+        (variance, "variance", VARIANCE_FUNCTIONS),
+        (correlation, "correlation", CORRELATIONS),
+    ):
+        for call in parse_calls(text, argument):
+            if call.kind not in table:
+                raise unknown_name(f"{argument} structure", call.kind, table)
 
 
 def residual_structure(design: Design, rough_residuals: Floats) -> Residual:
@@ -28,8 +41,6 @@ def residual_structure(design: Design, rough_residuals: Floats) -> Residual:
     spec = design.correlation
     if spec is None:
         return Residual(variance)
-    if spec.kind not in CORRELATIONS:
-        raise unknown_name("correlation structure", spec.kind, CORRELATIONS)
     if np.bincount(spec.group.codes).max() < 2:
         raise LmmresidError(f"In {spec.text} every group has a single row, so nothing can be correlated.")
     correlation = CORRELATIONS[spec.kind](spec)

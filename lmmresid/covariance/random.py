@@ -38,7 +38,7 @@ class RandomStructure(ABC):
 
     @abstractmethod
     def start(self, spread: float) -> Floats:
-        """Parameters of uncorrelated effects."""
+        """Parameters of effects with about this standard deviation."""
 
     @abstractmethod
     def off_boundary(self, params: Floats) -> Floats:
@@ -165,7 +165,8 @@ class Autoregressive(RandomStructure):
         return factor
 
     def start(self, spread: float) -> Floats:
-        return np.array([np.arcsinh(spread), 0.0])
+        # Each spread starts from another correlation, since both signs can hold a maximum.
+        return np.array([np.arcsinh(spread), np.log(spread / 2) / 2])
 
     def off_boundary(self, params: Floats) -> Floats:
         sd = max(abs(float(self._sd(params[:1])[0])), _CLEAR_OF_ZERO)

@@ -105,7 +105,8 @@ def _power(spec: Structure, y: Floats) -> Part:
     zero = (spec.values == 0).any(axis=1)
     if zero.any():
         raise LmmresidError(
-            f"{spec.text} needs values other than zero, but has zero in row {listing(spec.row_labels[zero])}. "
+            f"{spec.text} needs values other than zero, but has zero in row "
+            f"{listing(spec.row_labels[zero])}. "
             f"Use exp({' + '.join(spec.names)}), or shift the covariate."
         )
     return _slopes(spec, np.log(np.abs(spec.values)), "power")
@@ -138,11 +139,7 @@ class VarianceFunction:
     """Log standard deviations of the `classes` of rows that share one. They average zero over the rows."""
 
     def __init__(self, specs: Iterable[Structure], y: Floats) -> None:
-        self.parts = []
-        for spec in specs:
-            if spec.kind not in VARIANCE_FUNCTIONS:
-                raise unknown_name("variance function", spec.kind, VARIANCE_FUNCTIONS)
-            self.parts.append(VARIANCE_FUNCTIONS[spec.kind](spec, y))
+        self.parts = [VARIANCE_FUNCTIONS[spec.kind](spec, y) for spec in specs]
         columns = np.hstack([np.empty((len(y), 0)), *(part.columns for part in self.parts)])
         self.size = columns.shape[1]
         self._mean = columns.mean(axis=0)
@@ -204,7 +201,8 @@ class VarianceFunction:
             counts = np.bincount(part.strata.codes)
             if (counts < 3).any():
                 found.append(
-                    f"In {part.text}, {listing(part.strata.levels[counts < 3])} has too few rows (under 3) to "
+                    f"In {part.text}, {listing(part.strata.levels[counts < 3])} has too few rows "
+                    "(under 3) to "
                     "estimate a variance of its own. Pool it with others through separate=[...]."
                 )
             if far.any():

@@ -55,8 +55,8 @@ def build_design(spec: Specification, data: pd.DataFrame) -> Design:
         )
         for bar in formula.bars
     ]
-    variance = _protected_calls(spec.variance, "variance", "ident(lab)", columns)
-    correlation = _protected_calls(spec.correlation, "correlation", "ar1(visit | subject)", columns)
+    variance = _protected_calls(spec.variance, "variance", columns)
+    correlation = _protected_calls(spec.correlation, "correlation", columns)
     if len(correlation) > 1:
         raise LmmresidError(f"correlation takes one structure, but {spec.correlation!r} has several.")
     if not isinstance(spec.weights, str | None):
@@ -111,9 +111,9 @@ def build_design(spec: Specification, data: pd.DataFrame) -> Design:
     return design
 
 
-def _protected_calls(text: str | None, argument: str, example: str, columns: Columns) -> list[Call]:
+def _protected_calls(text: str | None, argument: str, columns: Columns) -> list[Call]:
     calls = []
-    for call in [] if text is None else parse_calls(text, argument, example):
+    for call in parse_calls(text, argument):
         if call.kind in _TAKE_LEVELS:
             covariates = [
                 columns.protect(name, LABEL) for part in call.covariates for name in split(part, "[:*]")

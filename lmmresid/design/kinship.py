@@ -34,7 +34,8 @@ def kinship_factor(matrix: pd.DataFrame, group: Grouping) -> Floats:
     values, vectors = np.linalg.eigh((K + K.T) / 2)
     if values[-1] <= 0 or values[0] < -_ROUNDING * values[-1]:
         raise LmmresidError(
-            f"{what} is not positive semidefinite (smallest eigenvalue {values[0]:.3g}), so it is no covariance."
+            f"{what} is not positive semidefinite (smallest eigenvalue {values[0]:.3g}), so it is no "
+            "covariance."
         )
     kept = values > 1e-12 * values[-1]
     return np.asarray(vectors[:, kept] * np.sqrt(values[kept]))

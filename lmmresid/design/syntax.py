@@ -10,6 +10,7 @@ from lmmresid.errors import LmmresidError
 
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _G_STRUCTURES = ("us", "diag", "iid", "cs", "ar1")
+_EXAMPLES = {"variance": "ident(lab)", "correlation": "ar1(visit | subject)"}
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _R_CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "true": True, "false": False}
 
@@ -70,8 +71,10 @@ def parse_formula(text: str) -> Formula:
     return Formula(sides[0], " ".join(fixed).removeprefix("+ ") or "1", tuple(offsets), tuple(bars))
 
 
-def parse_calls(text: str, argument: str, example: str) -> list[Call]:
+def parse_calls(text: str | None, argument: str) -> list[Call]:
     """The factors of a product such as `ident(sex) * power(age)`."""
+    if text is None:
+        return []
     parts = split(text, r"\*") if isinstance(text, str) else [""]
     calls = []
     for part in parts:
@@ -79,7 +82,9 @@ def parse_calls(text: str, argument: str, example: str) -> list[Call]:
         first, *options = split(inside, ",")
         sides = split(first.removeprefix("~"), r"\|")
         if not kind or len(sides) > 2 or not all(sides):
-            raise LmmresidError(f"Cannot read {argument}={text!r}. It should look like {example!r}.")
+            raise LmmresidError(
+                f"Cannot read {argument}={text!r}. It should look like {_EXAMPLES[argument]!r}."
+            )
         covariates = tuple(name for name in split(sides[0], r"\+") if name != "1")
         factors = tuple(split(sides[1], "[:/]")) if len(sides) == 2 else ()
         calls.append(Call(part, kind, covariates, factors, dict(_parse_option(one, part) for one in options)))

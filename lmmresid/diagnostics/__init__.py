@@ -1,6 +1,6 @@
 """The bootstrap, the checks that it feeds, and their results. Knows nothing of drawing."""
 
-from lmmresid.diagnostics.diagnose import diagnose
+from lmmresid.diagnostics.checking import diagnose
 from lmmresid.diagnostics.likelihood_ratio import compare
 from lmmresid.diagnostics.outlier_search import OutlierSearch, search_outliers
 from lmmresid.diagnostics.results import Check, Diagnosis

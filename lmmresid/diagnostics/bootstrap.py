@@ -101,7 +101,8 @@ def simulate(
     if n_failed > _MOST_FAILED * n_sim:
         raise LmmresidError(
             f"{n_failed:,} of {n_sim:,} refits did not converge, even from other starts. Above 1% the rest "
-            "would give biased bands. The model has more covariance parameters than such data support: simplify it."
+            "would give biased bands. The model has more covariance parameters than such data "
+            "support: simplify it."
         )
     return Simulation(
         [store[:, :filled] for store in curves], [one[:, 0] for one in observed], n_singular, n_failed

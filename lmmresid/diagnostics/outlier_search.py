@@ -8,7 +8,7 @@ import pandas as pd
 
 from lmmresid._parallel import Streams
 from lmmresid.bands import check_level
-from lmmresid.diagnostics.diagnose import run
+from lmmresid.diagnostics.checking import run
 from lmmresid.diagnostics.results import Diagnosis
 from lmmresid.errors import LmmresidError
 from lmmresid.model import Fit, as_fit
@@ -90,8 +90,14 @@ def search_outliers(
 
 def _why_stopped(last: Diagnosis, *, more: bool) -> str:
     if more:
-        return "The search reached max_steps with outliers left. So many point to a wrong model rather than to wrong rows."
+        return (
+            "The search reached max_steps with outliers left. So many point to a wrong model rather than "
+            "to wrong rows."
+        )
     if len(last.outliers):
         rows = ", ".join(map(str, last.outliers.index))
-        return f"No further row is outside both the interval and the QQ band. Outside the interval alone: {rows}."
+        return (
+            "No further row is outside both the interval and the QQ band. Outside the interval alone: "
+            f"{rows}."
+        )
     return "No further row is outside the interval."

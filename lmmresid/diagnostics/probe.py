@@ -10,7 +10,6 @@ from numpy.typing import DTypeLike
 from lmmresid._arrays import Bools, Floats, Ints
 from lmmresid.bands import Band
 from lmmresid.diagnostics.results import Check, Panel, Points
-from lmmresid.errors import listing
 from lmmresid.model import Fit
 from lmmresid.reml import Batch
 
@@ -66,7 +65,7 @@ class Probe(ABC):
 
     def _check(self, outcome: Outcome, panel: Panel, finding: str, **replaced: Any) -> Check:
         """By default, the check's arrays are those of the curve itself."""
-        band, points = outcome.band, panel.points
+        band, outside = outcome.band, marked(panel.points.labels, panel.points.outside)
         arrays = {
             "observed": outcome.observed,
             "expected": outcome.expected,
@@ -75,7 +74,6 @@ class Probe(ABC):
         }
         arrays |= replaced
         beyond = np.maximum(arrays["lower"] - arrays["observed"], arrays["observed"] - arrays["upper"])
-        outside = arrays.pop("outside") if "outside" in arrays else marked(points.labels, points.outside)
         return Check(
             self.name,
             self.title,
@@ -89,6 +87,12 @@ class Probe(ABC):
         )
 
 
+def widened(lower: Floats, upper: Floats, observed: Floats, outside: Bools) -> tuple[Floats, Floats]:
+    """Bounds that were rounded or rescaled must not cut off a value that ranked as inside them."""
+    inside = np.atleast_2d(np.where(outside, np.nan, observed))
+    return np.fmin(lower, np.fmin.reduce(inside)), np.fmax(upper, np.fmax.reduce(inside))
+
+
 def marked(labels: Any, mask: Bools) -> list[Any]:
     return [labels[index] for index in np.flatnonzero(mask)]
 
@@ -97,9 +101,9 @@ def row_points(fit: Fit, rows: Ints, x: Floats, y: Floats, outside: Bools) -> Po
     return Points(x, y, fit._data.index[fit._design.rows[rows]].tolist(), outside, rows)
 
 
-def worst_first(labels: list[Any], distance: Floats, mask: Bools, most: int = 5) -> str:
+def worst_first(labels: list[Any], distance: Floats, mask: Bools) -> list[Any]:
     chosen = np.flatnonzero(mask)
-    return listing([labels[index] for index in chosen[np.argsort(-distance[chosen], kind="stable")]], most)
+    return [labels[index] for index in chosen[np.argsort(-distance[chosen], kind="stable")]]
 
 
 def usable_rows(batch: Batch) -> Ints | slice:

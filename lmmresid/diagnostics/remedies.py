@@ -96,7 +96,10 @@ def serial_correlation(fit: Fit, time: str, group: Grouping, whole_steps: bool) 
     if present is None or present.kind == "cs":
         structure = f"{'ar1' if whole_steps else 'car1'}({time}{within})"
     elif whole_steps and present.kind in ("ar1", "car1", "arma"):
-        structure = f"arma({time}{within}, p={present.options.get('p', 0) + 1}, q={max(1, present.options.get('q', 0))})"
+        structure = (
+            f"arma({time}{within}, p={present.options.get('p', 0) + 1}, "
+            f"q={max(1, present.options.get('q', 0))})"
+        )
     else:
         structure = f"exp({time}{within}, nugget=True)"
     return (

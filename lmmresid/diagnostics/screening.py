@@ -20,8 +20,8 @@ from lmmresid.design import Columns, Design, Specification, build_design, quoted
 from lmmresid.design.columns import NUMBER
 from lmmresid.design.syntax import QUOTED, split
 from lmmresid.diagnostics.bootstrap import Bootstrap, Tile
+from lmmresid.diagnostics.checking import run
 from lmmresid.diagnostics.checks import Wanted, listed, select
-from lmmresid.diagnostics.diagnose import run
 from lmmresid.diagnostics.probe import Probe
 from lmmresid.errors import DataWarning, LmmresidError, unknown_name
 from lmmresid.model import Fit
@@ -113,7 +113,8 @@ def screen(
         and table["passed_adjusted"].all()
     ):
         warnings.warn(
-            f"With {n_sim:,} replicates and {tested:,} columns, even the smallest possible p-value passes after "
+            f"With {n_sim:,} replicates and {tested:,} columns, even the smallest possible p-value "
+            "passes after "
             f"adjustment. To single out one bad column, use n_sim={int(2 * tested / alpha)} or more.",
             DataWarning,
             stacklevel=2,

@@ -10,11 +10,16 @@ from lmmresid.diagnostics.probe import Probe
 
 
 def comparable(probe: Probe, values: Floats) -> tuple[Curves, bool]:
-    """The curves with rounding noise made into ties, and whether they differ anywhere. Changes `values`."""
-    suspects = np.flatnonzero(np.ptp(values[:, :32], axis=1) <= probe.resolution)
-    constant = suspects[np.ptp(values[suspects], axis=1) <= probe.resolution]
-    values[constant] = values[constant, :1]
-    return Curves(values, probe.sides(len(values))), len(constant) < len(values)
+    """The curves, and whether they differ anywhere. Changes `values`.
+
+    Fitting can pin a value, such as the effects of a factor with two levels at -1 and 1. Where replicates
+    pile up on the observed value they are made to tie with it, or the optimizer's last digits would rank them.
+    """
+    piled = np.flatnonzero((np.abs(values[:, 1:64] - values[:, :1]) <= probe.resolution).sum(axis=1) > 1)
+    pinned = values[piled]
+    ties = np.abs(pinned - pinned[:, :1]) <= probe.resolution
+    values[piled] = np.where(ties, pinned[:, :1], pinned)
+    return Curves(values, probe.sides(len(values))), len(piled) < len(values) or not ties.all()
 
 
 def joint_p_value(as_extreme: Sequence[Ints], p_values: Sequence[float]) -> float:

@@ -19,6 +19,7 @@ class _Entry:
 
 
 _CATALOGUE = {
+    "cambridge_synthetic": _Entry(coded_factors=("sample",)),
     "coop": _Entry(),
     "flaxseed": _Entry(coded_factors=("block",)),
     "machines": _Entry(coded_factors=("Worker",)),
@@ -28,6 +29,7 @@ _CATALOGUE = {
     "penicillin": _Entry(),
     "sleepstudy": _Entry(coded_factors=("Subject",)),
     "stackloss": _Entry(),
+    "toothbrush_synthetic": _Entry(coded_factors=("child",), label_by="child"),
     "wheat2": _Entry(coded_factors=("Block",)),
 }
 
@@ -38,7 +40,7 @@ def dataset_names() -> list[str]:
 
 
 def load_dataset(name: str) -> pd.DataFrame:
-    """A bundled data set. Rows count from 1, except in orthodont, where they are "M01.1", "M01.2", ..."""
+    """A bundled data set. Rows count from 1, or as in the papers by subject: "M01.1", "M01.2", ..."""
     import pandas as pd
 
     key = str(name).casefold()
@@ -52,6 +54,8 @@ def load_dataset(name: str) -> pd.DataFrame:
     else:
         counts = data.groupby(entry.label_by).cumcount() + 1
         data.index = pd.Index(data[entry.label_by].astype(str) + "." + counts.astype(str))
+    if key.endswith("_synthetic"):
+        data.attrs["synthetic"] = True
     return data
 
 

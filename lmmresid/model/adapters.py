@@ -101,7 +101,11 @@ def _variance_component(name: str, blocks: Any, model: Any, table: _Table, outer
             raise LmmresidError(
                 f"The variance component {name!r} has overlapping columns and no groups, which we cannot fit."
             )
-        return f"iid(0 + {' + '.join(table.add(f'{name}{j + 1}', column) for j, column in enumerate(matrix.T))} | {outer[0]})"
+        return (
+            "iid(0 + "
+            f"{' + '.join(table.add(f'{name}{j + 1}', column) for j, column in enumerate(matrix.T))} "
+            f"| {outer[0]})"
+        )
     values = matrix.sum(axis=1)
     if matrix.shape[1] > 1:
         levels = pd.Series(level_names).str.replace(r"^.*\[(?:T\.)?(.*)\]$", r"\1", regex=True)

@@ -31,7 +31,8 @@ def require_estimable(design: Design, problem: Problem) -> None:
     for term, informed in zip(design.terms, problem.informed, strict=True):
         if not informed.any():
             raise LmmresidError(
-                f"The fixed effects already fit {' and '.join(term.effects)} | {term.group.name} exactly, so its "
+                f"The fixed effects already fit {' and '.join(term.effects)} | {term.group.name} "
+                "exactly, so its "
                 "variance cannot be estimated. Take it as fixed or as random, not both."
             )
 
@@ -76,12 +77,16 @@ def warnings_about(
     of_variance = likelihood.residual.split(batch.params[likelihood.of_residual, 0])[0]
     for trouble in likelihood.residual.variance.troubles(of_variance):
         yield ConvergenceWarning, trouble
+    correlation = likelihood.residual.correlation
+    if correlation and (runaway := correlation.trouble(batch.params[-correlation.size :, 0])):
+        yield ConvergenceWarning, runaway
     for term in design.terms:
         if term.kinship is None and not term.shift and len(term.group) * len(term.effects) >= len(design.y):
             yield (
                 DataWarning,
                 (
-                    f"The term for {term.group.name} has as many random effects as there are rows, or more, so its "
+                    f"The term for {term.group.name} has as many random effects as there are rows, or "
+                    "more, so its "
                     "variances may not be separable from the residual variance."
                 ),
             )
@@ -98,7 +103,8 @@ def warnings_about(
             yield (
                 DataWarning,
                 (
-                    f"{blocks.text} and the random intercept of {same[0]} describe the same covariance, so how "
+                    f"{blocks.text} and the random intercept of {same[0]} describe the same "
+                    "covariance, so how "
                     "it is split between them is arbitrary. Keep one of the two."
                 ),
             )
@@ -110,7 +116,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
     if incomplete:
         causes = listing(f"{name}: {len(rows)}" for name, rows in design.missing.items())
         notes.append(
-            f"{incomplete} of {len(data)} rows {'was' if incomplete == 1 else 'were'} left out for missing values ({causes})."
+            f"{incomplete} of {len(data)} rows {'was' if incomplete == 1 else 'were'} left out for "
+            f"missing values ({causes})."
         )
     if data.attrs.get("synthetic"):
         notes.append("These are synthetic data.")
@@ -118,7 +125,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
         notes.append(f"Dropped on request: {listing(data.index[list(spec.dropped)], 20)}.")
     if spec.shifts:
         notes.append(
-            f"Downweighted, each with an extra variance of its own: {listing((s.name for s in spec.shifts), 20)}."
+            "Downweighted, each with an extra variance of its own: "
+            f"{listing((s.name for s in spec.shifts), 20)}."
         )
     if spec.effects_as_fixed:
         notes.append(
@@ -127,7 +135,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
     notes += [message for _, message in warnings_about(spec, design, batch)]
     if batch.problem.leverage_one.any():
         notes.append(
-            f"Leverage one: the model fits row {listing(design.row_labels[batch.problem.leverage_one])} exactly, "
+            "Leverage one: the model fits row "
+            f"{listing(design.row_labels[batch.problem.leverage_one])} exactly, "
             "whatever its value. Such a row has no studentized residual, and is left out of the checks."
         )
     if batch.singular[0]:
@@ -140,7 +149,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
         for effect, df in zip(term.effects, _degrees_of_freedom(design, batch.problem, index), strict=True):
             if df < _FEW_DEGREES_OF_FREEDOM:
                 notes.append(
-                    f"Caution: {effect} | {term.group.name} has only {df} degrees of freedom. With fewer than "
+                    f"Caution: {effect} | {term.group.name} has only {df} degrees of freedom. With "
+                    "fewer than "
                     "ten, its variance is uncertain and its distribution can hardly be checked."
                 )
     return tuple(notes)

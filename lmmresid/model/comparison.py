@@ -88,8 +88,10 @@ def matching_rows(small: Fit, large: Fit) -> Ints:
         )
     if not np.allclose(first.y[order], second.y, rtol=1e-12, atol=0):
         raise LmmresidError(
-            f"The fits have different responses ({first.response} and {second.response}) or different rows, so "
-            "their likelihoods cannot be compared. To choose a transformation, use lmmresid.classical.box_cox."
+            f"The fits have different responses ({first.response} and {second.response}) or different "
+            "rows, so "
+            "their likelihoods cannot be compared. To choose a transformation, use "
+            "lmmresid.classical.box_cox."
         )
     return order
 

@@ -13,6 +13,7 @@ from lmmresid import io
 from lmmresid._arrays import Floats
 from lmmresid._cache import cached
 from lmmresid._parallel import one_blas_thread
+from lmmresid.covariance import require_known
 from lmmresid.design import Design, Specification, build_design
 from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.model import cautions, estimates, influence, labels, precision, uncorrelated
@@ -52,6 +53,7 @@ def specification(
 ) -> Specification:
     if str(method).lower() not in ("reml", "ml"):
         raise unknown_name("method", method, ["reml", "ml"])
+    require_known(variance, correlation)
     matrices = {}
     if kinship is not None and not isinstance(kinship, Mapping):
         raise LmmresidError('kinship must map a grouping factor to its matrix, as in kinship={"line": K}.')

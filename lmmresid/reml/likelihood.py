@@ -62,7 +62,7 @@ class Likelihood:
         self.of_term = [slice(*ends[index : index + 2]) for index in range(len(random))]
         self.of_residual = slice(ends[-1], None)
         self.size: int = ends[-1] + residual.size
-        self.cells = self._cells_per_replicate()
+        self.cells: int = max(1, self._cells_per_replicate())
 
     def _cells_per_replicate(self) -> int:
         """The size of the largest arrays of one evaluation."""

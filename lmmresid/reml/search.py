@@ -49,7 +49,9 @@ def search_near(likelihood: Likelihood, responses: Responses, params: Floats) ->
         # Each point of the grid is shared by the batch, so R is factored once for all replicates.
         grid = np.repeat(start, correlation.starts().shape[1], axis=1)
         grid[-correlation.size :] = correlation.starts()
-        doubtful |= _deviances(likelihood, responses, grid).min(axis=0) < best.deviance
+        apart = np.abs(correlation.starts()[..., None] - best.params[-correlation.size :, None]).max(axis=0)
+        bar = best.deviance + correlation.rival_margin * (apart > 1)
+        doubtful |= (_deviances(likelihood, responses, grid) < bar).any(axis=0)
     again = np.flatnonzero(doubtful)
     if len(again):
         _improve(best, again, _from_standard_starts(likelihood, responses.take(again)))

@@ -68,7 +68,10 @@ def check_summary(check: Check) -> str:
 
 
 def comparison_summary(result: Comparison) -> str:
-    test = f"Likelihood ratio {result.statistic:.4f} on {result.df} df, chi-squared {wording.p_text(result.p_chi2)}"
+    test = (
+        f"Likelihood ratio {result.statistic:.4f} on {result.df} df, chi-squared "
+        f"{wording.p_text(result.p_chi2)}"
+    )
     if result.n_sim:
         test += f"; bootstrap {wording.p_text(result.p_value)} from {result.n_sim:,} refits"
     models = [_wrapped(model, f"{name!s:7}") for name, model in result.table["model"].items()]
@@ -99,8 +102,10 @@ def screen_summary(verdicts: pd.DataFrame) -> str:
     checked = verdicts.drop(index=broken.index).sort_values("p_value", kind="stable")
     alone, adjusted = (int((~checked[name]).sum()) for name in ("passed", "passed_adjusted"))
     head = (
-        f"Of {len(checked):,} responses checked, {alone:,} fail alone at {wording.percent(settings['alpha'])}, and "
-        f"{adjusted:,} after adjusting for their number ({settings['adjust']}); {settings['n_sim']:,} refits each, seed {settings['seed']}."
+        f"Of {len(checked):,} responses checked, {alone:,} fail alone at "
+        f"{wording.percent(settings['alpha'])}, and "
+        f"{adjusted:,} after adjusting for their number ({settings['adjust']}); {settings['n_sim']:,} "
+        f"refits each, seed {settings['seed']}."
     )
     shown = checked[["n_obs", "p_value", "p_adjusted"]].assign(
         failed_checks=[listing(names, 2) for names in checked["failed_checks"]],
@@ -124,8 +129,10 @@ def size_summary(rates: pd.DataFrame) -> str:
     alpha, count = rates.attrs["alpha"], rates["n_datasets"].max()
     margin = 1.96 * (alpha * (1 - alpha) / count) ** 0.5
     head = (
-        f"False-alarm rates on synthetic data sets that follow the model, at a nominal {alpha:g}; {rates.attrs['n_sim']:,} refits each, seed "
-        f"{rates.attrs['seed']}. By chance alone, 95% of such rates lie between {max(alpha - margin, 0):.4f} and {alpha + margin:.4f}."
+        f"False-alarm rates on synthetic data sets that follow the model, at a nominal {alpha:g}; "
+        f"{rates.attrs['n_sim']:,} refits each, seed "
+        f"{rates.attrs['seed']}. By chance alone, 95% of such rates lie between "
+        f"{max(alpha - margin, 0):.4f} and {alpha + margin:.4f}."
     )
     means = rates.drop(columns=["design", "n_datasets"]).groupby("check", sort=False).mean().rename_axis(None)
     several = rates["design"].nunique() > 1

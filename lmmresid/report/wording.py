@@ -29,7 +29,10 @@ def verdict(result: Diagnosis) -> str:
         "PASS. The residuals are acceptable" if result.passed else "FAIL. The residuals are not acceptable"
     )
     count = len(result.checks)
-    return f"{answer} for this model ({p_text(result.p_value)}{f' over all {count} checks' if count > 1 else ''})."
+    return (
+        f"{answer} for this model "
+        f"({p_text(result.p_value)}{f' over all {count} checks' if count > 1 else ''})."
+    )
 
 
 def explanation(result: Diagnosis) -> str:
@@ -37,10 +40,14 @@ def explanation(result: Diagnosis) -> str:
     failed = [check.title for check in result.checks.values() if not check.passed]
     level = percent(result.alpha)
     if result.passed and not failed:
-        return "The data look like data simulated from the model. That does not prove the model, but nothing here speaks against it."
+        return (
+            "The data look like data simulated from the model. That does not prove the model, but "
+            "nothing here speaks against it."
+        )
     if result.passed:
         return (
-            f"Taken alone, {listing(failed)} would fail. But among {len(result.checks)} checks at {level} each, a "
+            f"Taken alone, {listing(failed)} would fail. But among {len(result.checks)} checks at "
+            f"{level} each, a "
             "correct model often shows that much, so take it as a hint and not as evidence."
         )
     if not failed:
@@ -54,7 +61,10 @@ def confounding(result: Diagnosis) -> str | None:
         return None
     conditional, fixed = result.checks["conditional_qq"].passed, result.checks["fixed_qq"].passed
     if conditional == fixed:
-        return f"The fixed-effects analysis agrees with the conditional QQ plot, so the random effects do not {'hide a fault' if fixed else 'cause its failure'}."
+        return (
+            "The fixed-effects analysis agrees with the conditional QQ plot, so the random effects do "
+            f"not {'hide a fault' if fixed else 'cause its failure'}."
+        )
     cause = (
         "may come from the random effects and not from the errors"
         if fixed
@@ -66,7 +76,8 @@ def confounding(result: Diagnosis) -> str | None:
 def simulation(result: Diagnosis) -> str:
     seed = "" if result.seed is None else f", seed {result.seed}"
     return (
-        f"{result.n_sim:,} refits to simulated data ({result.n_singular:,} singular, {result.n_failed:,} failed); "
+        f"{result.n_sim:,} refits to simulated data ({result.n_singular:,} singular, "
+        f"{result.n_failed:,} failed); "
         f"{result.band} {percent(1 - result.alpha)} bands{seed}."
     )
 

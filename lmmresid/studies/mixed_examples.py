@@ -156,8 +156,10 @@ def cambridge(run: Analysis, data: pd.DataFrame) -> None:
         if run.synthetic:
             run.compare(
                 f"p of 4 against 14 variances, {rows}",
-                "over 0.05" if dropped else "any",
+                "no difference" if dropped else "outliers",
                 f"{test.p_value:.4f}",
+                "With ten values per laboratory, a variance can collapse by chance and make this "
+                "p-value small." * bool(dropped),
             )
         else:
             run.compare(
@@ -206,9 +208,10 @@ def _labelled_within(data: pd.DataFrame, unit: str, *, order: str, numbered: boo
     labels = pd.Index([f"{one}.{count:g}" for one, count in zip(units, counts, strict=True)])
     if labels.has_duplicates:
         raise LmmresidError(
-            f"Each {unit} must have each {order} once, but {listing(labels[labels.duplicated()])} is repeated."
+            f"Each {unit} must have each {order} once, but {listing(labels[labels.duplicated()])} is "
+            "repeated."
         )
-    return data.set_axis(labels)
+    return data.set_axis(labels).iloc[np.lexsort((when, io.as_labels(data, unit).cat.codes))]
 
 
 def _numbered_by_laboratory(data: pd.DataFrame) -> pd.DataFrame:
@@ -216,7 +219,8 @@ def _numbered_by_laboratory(data: pd.DataFrame) -> pd.DataFrame:
     labs, letters = io.as_labels(data, "lab"), list("ABCDEFGHIJKLMN")
     if list(labs.cat.categories) not in (letters, list(range(1, 15))):
         raise LmmresidError(
-            f"The column lab must have the 14 levels A to N, or 1 to 14, but has {_names(labs.cat.categories)}."
+            "The column lab must have the 14 levels A to N, or 1 to 14, but has "
+            f"{_names(labs.cat.categories)}."
         )
     order = np.lexsort((io.as_labels(data, "sample").cat.codes, labs.cat.codes))
     data = data.assign(lab=labs.cat.rename_categories(letters), nicotine=io.as_numbers(data, "nicotine"))

@@ -103,7 +103,7 @@ class Analysis:
             + " (synthetic data; no agreement with the paper is claimed)" * self.synthetic
         )
         rows = [("", expected, "Computed", ""), *self.comparisons]
-        widths = [min(44, max(len(row[column]) for row in rows)) for column in range(2)]
+        widths = [max(len(row[column]) for row in rows) for column in range(2)]
         for quantity, published, computed, note in rows:
             self.write(f"  {quantity:{widths[0]}}  {published:{widths[1]}}  {computed}")
             if note:

@@ -92,13 +92,15 @@ def reproduce(run: Analysis, data: pd.DataFrame | None) -> None:
         data = io.load_dataset(example.bundled)
     if absent := [name for name in example.columns if name not in data.columns]:
         raise LmmresidError(
-            f"{run.name} needs {layout}, but {', '.join(absent)} is not among {', '.join(map(str, data.columns))}."
+            f"{run.name} needs {layout}, but {', '.join(absent)} is not among "
+            f"{', '.join(map(str, data.columns))}."
         )
     run.synthetic = bool(data.attrs.get("synthetic"))
     run.write(f"{run.name}: {example.source}")
     if run.synthetic:
         run.say(
-            "SYNTHETIC DATA of the same design, with planted faults. They show the analysis, and say nothing about "
+            "SYNTHETIC DATA of the same design, with planted faults. They show the analysis, and say "
+            "nothing about "
             f"the published findings. {example.where} To run on them, pass --data with {layout}."
         )
     run.say(f"{run.n_sim:,} replicates, seed {run.seed}.")

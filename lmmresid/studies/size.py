@@ -115,7 +115,10 @@ class _Source:
             return self.name
         design, spec = self.fit._design, self.fit._spec
         data = hashlib.sha256(np.float32(design.y - design.y.mean()).tobytes()).hexdigest()[:16]
-        return f"{spec.formula}; {spec.variance}; {spec.correlation}; {spec.method}; {self.fit.loglik:.4f}; {data}"
+        return (
+            f"{spec.formula}; {spec.variance}; {spec.correlation}; {spec.method}; {self.fit.loglik:.4f}; "
+            f"{data}"
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ class Arma(Correlation):
     """The parameters are partial autocorrelations, so every value is stationary and invertible."""
 
     is_serial = needs_scan = True
+    rival_margin = 1.0
 
     def __init__(self, spec: Structure) -> None:
         super().__init__(spec)

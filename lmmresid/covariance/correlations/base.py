@@ -20,6 +20,7 @@ class Correlation(ABC):
     size = 1
     markov = False  # correlations multiply along the rows, so the inverse is tridiagonal
     needs_scan = False  # the likelihood has plateaus or several maxima, so replicates try every start
+    rival_margin = 0.0  # a distant start whose deviance is only this much worse may lead to a higher maximum
     is_serial = False  # the covariate is time
 
     def __init__(self, spec: Structure) -> None:
@@ -47,6 +48,10 @@ class Correlation(ABC):
     def off_boundary(self, params: Floats) -> Floats:
         """Nearby parameters at which the likelihood is not flat by construction."""
         return params
+
+    def trouble(self, params: Floats) -> str | None:
+        """A sentence, if the estimate has run off to where the parameters mean little."""
+        return None
 
     @abstractmethod
     def report(self, params: Floats) -> dict[str, float]:

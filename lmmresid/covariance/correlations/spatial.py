@@ -15,6 +15,7 @@ class _Spatial(Correlation):
     """The parameters are the log range, and with a nugget the angle whose squared sine it is."""
 
     needs_scan = True
+    rival_margin = 2.0
     _GRID = 8
 
     def __init__(self, spec: Structure) -> None:
@@ -52,6 +53,15 @@ class _Spatial(Correlation):
         log_range = np.clip(bounded(params[:1], self._limit), -self._half_span, self._half_span + 2)
         nugget = np.clip(np.sin(params[1:]) ** 2, 0.03, 0.95)
         return np.concatenate([unbounded(log_range, self._limit), np.arcsin(np.sqrt(nugget))])
+
+    def trouble(self, params: Floats) -> str | None:
+        if bounded(params[0], self._limit) < self._half_span + 3:
+            return None
+        return (
+            f"The range of {self.spec.text} runs far past the extent of the data, so the range, the "
+            "variance and "
+            "the intercept's standard error are not determined. The fixed effects probably lack a trend."
+        )
 
     def report(self, params: Floats) -> dict[str, float]:
         nugget = {"nugget": float(np.sin(params[1]) ** 2)} if self.nugget else {}

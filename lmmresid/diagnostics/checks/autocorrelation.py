@@ -60,7 +60,8 @@ class Autocorrelation(Probe):
         if band.outside.any():
             first = int(np.argmax(band.outside))
             finding = (
-                f"lag {listing(np.array(lags)[band.outside])} outside the band ({outcome.observed[first]:.2f} at "
+                f"lag {listing(np.array(lags)[band.outside])} outside the band "
+                f"({outcome.observed[first]:.2f} at "
                 f"lag {lags[first]}, where {outcome.expected[first]:.2f} is expected)"
             )
         x = np.array(lags, dtype=float)
@@ -70,8 +71,10 @@ class Autocorrelation(Probe):
             "Autocorrelation",
             x,
             Points(x, outcome.observed, lags, band.outside),
-            "Each point shows how alike residuals are that many steps apart in time. The band allows for the correlation that fitting itself causes.",
-            "Errors close in time are more alike, or less, than the model says. Standard errors may then be wrong.",
+            "Each point shows how alike residuals are that many steps apart in time. The band allows "
+            "for the correlation that fitting itself causes.",
+            "Errors close in time are more alike, or less, than the model says. Standard errors may "
+            "then be wrong.",
             remedies.serial_correlation(fit, self._time_name, self._group, self._whole_steps),
         )
         return self._check(outcome, panel, finding)

@@ -63,7 +63,10 @@ class OwnStatistic(Probe):
     def judge(self, fit: Fit, outcome: Outcome) -> Check:
         band, x = outcome.band, np.arange(len(outcome.observed), dtype=float)
         if len(x) == 1:
-            finding = f"{outcome.observed[0]:.4g} lies {'outside' if band.outside[0] else 'within'} {band.lower[0]:.4g} to {band.upper[0]:.4g}"
+            finding = (
+                f"{outcome.observed[0]:.4g} lies {'outside' if band.outside[0] else 'within'} "
+                f"{band.lower[0]:.4g} to {band.upper[0]:.4g}"
+            )
         else:
             finding = f"{band.outside.sum()} of {len(x)} values outside the band"
         panel = Panel(

@@ -8,6 +8,7 @@ from lmmresid._arrays import Floats, Ints
 from lmmresid.diagnostics import remedies
 from lmmresid.diagnostics.probe import Outcome, Probe, Request, row_points, usable_rows, worst_first
 from lmmresid.diagnostics.results import Check, Panel
+from lmmresid.errors import listing
 from lmmresid.model import Fit
 from lmmresid.reml import Batch
 
@@ -30,24 +31,22 @@ class ResidualInterval(Probe):
         lower, upper = float(outcome.band.lower[0]), float(outcome.band.upper[1])
         outside = (residuals < lower) | (residuals > upper)
         points = row_points(fit, rows, batch.fitted_conditional[rows, 0], residuals, outside)
-        worst = [
-            points.labels[index]
-            for index in np.argsort(-np.abs(residuals))[: 2 * outside.sum()]
-            if outside[index]
-        ]
+        worst = worst_first(points.labels, np.abs(residuals), outside)
         limits = f"{lower:.2f} to {upper:.2f}"
         finding = f"all residuals lie within {limits}"
         if outside.any():
             count = f"{outside.sum()} {'row' if outside.sum() == 1 else 'rows'}"
-            finding = f"{count} outside {limits} ({worst_first(points.labels, np.abs(residuals), outside)})"
+            finding = f"{count} outside {limits} ({listing(worst, 5)})"
         panel = Panel(
             "interval",
             "Fitted value",
             "Studentized residual",
             np.empty(0),
             points,
-            f"Each point is a row. If the model is right, all of them lie between the lines {100 * (1 - outcome.alpha):g}% of the time.",
-            "Some rows lie further from the model than chance explains: recording errors, unusual cases, or a group with a larger variance.",
+            "Each point is a row. If the model is right, all of them lie between the lines "
+            f"{100 * (1 - outcome.alpha):g}% of the time.",
+            "Some rows lie further from the model than chance explains: recording errors, unusual "
+            "cases, or a group with a larger variance.",
             remedies.for_rows(worst),
         )
         return self._check(

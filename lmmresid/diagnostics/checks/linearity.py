@@ -50,15 +50,20 @@ class Linearity(Probe):
         if band.outside.any():
             worst = int(np.argmax(np.maximum(band.lower - outcome.observed, outcome.observed - band.upper)))
             side = "above" if outcome.observed[worst] > band.upper[worst] else "below"
-            finding = f"the data lie {side} the model near {self._along or 'the fitted value'} {centres[worst]:.4g} (mean residual {outcome.observed[worst]:.2g})"
+            finding = (
+                f"the data lie {side} the model near {self._along or 'the fitted value'} "
+                f"{centres[worst]:.4g} (mean residual {outcome.observed[worst]:.2g})"
+            )
         panel = Panel(
             "trend",
             self._along or "Marginal fitted value",
             "Studentized marginal residual",
             centres,
             row_points(fit, rows, self._x, batch.studentized_marginal[rows, 0], outside),
-            "The line joins the mean residual of neighbouring rows. It should stay in the band; the points need not.",
-            "The model misses the shape of the mean: the relation is curved, or an interaction or a predictor is lacking.",
+            "The line joins the mean residual of neighbouring rows. It should stay in the band; the "
+            "points need not.",
+            "The model misses the shape of the mean: the relation is curved, or an interaction or a "
+            "predictor is lacking.",
             remedies.curvature(fit, self._along),
         )
         return self._check(outcome, panel, finding)

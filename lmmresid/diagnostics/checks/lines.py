@@ -6,9 +6,9 @@ import numpy as np
 
 from lmmresid._arrays import Floats, Ints
 from lmmresid.diagnostics import remedies
-from lmmresid.diagnostics.probe import NotApplicable, Outcome, Probe, Request, marked, worst_first
+from lmmresid.diagnostics.probe import NotApplicable, Outcome, Probe, Request, widened, worst_first
 from lmmresid.diagnostics.results import Check, Panel, Points
-from lmmresid.errors import unknown_name
+from lmmresid.errors import listing, unknown_name
 from lmmresid.model import Fit
 from lmmresid.reml import Batch
 
@@ -51,34 +51,21 @@ class RandomLines(Probe):
     def judge(self, fit: Fit, outcome: Outcome) -> Check:
         lines, scale = (part[..., 0].T for part in self._lines(fit._batch))
         lower, upper = outcome.band.lower[:_GRID], outcome.band.upper[_GRID:]
-        beyond = np.maximum(lower - lines / scale, lines / scale - upper).max(axis=1)
-        levels, outside = list(self._group.levels), beyond > 0
-        lower, upper = (
-            np.where(
-                outcome.band.outside[:_GRID],
-                lower * scale[0],
-                np.minimum(lower * scale[0], lines.min(axis=0)),
-            ),
-            np.where(
-                outcome.band.outside[_GRID:],
-                upper * scale[0],
-                np.maximum(upper * scale[0], lines.max(axis=0)),
-            ),
-        )
-        finding = (
-            f"outside the band: {worst_first(levels, beyond, outside)}"
-            if outside.any()
-            else "all lines lie inside the band"
-        )
+        beyond = np.maximum(lower - lines / scale, lines / scale - upper)
+        levels, outside = list(self._group.levels), (beyond > 0).any(axis=1)
+        lower, upper = widened(lower * scale[0], upper * scale[0], lines, beyond > 0)
+        worst = worst_first(levels, beyond.max(axis=1), outside)
+        finding = f"outside the band: {listing(worst, 5)}" if worst else "all lines lie inside the band"
         panel = Panel(
             "lines",
             self._covariate,
             "Departure from the mean line",
             self._grid,
             Points(self._grid, lines, levels, outside),
-            f"Each line is how one level of {self._group.name} departs from the mean line. All should stay in the band.",
+            f"Each line is how one level of {self._group.name} departs from the mean line. All should "
+            "stay in the band.",
             "A level has an unusual combination of intercept and slope, even if each alone looks ordinary.",
-            remedies.for_levels(self._group, marked(levels, outside)),
+            remedies.for_levels(self._group, worst),
         )
         return self._check(
             outcome,

@@ -9,15 +9,26 @@ import numpy as np
 from lmmresid._arrays import Floats, Ints
 from lmmresid.design import Grouping
 from lmmresid.diagnostics import remedies
-from lmmresid.diagnostics.probe import NotApplicable, Outcome, Probe, Request, row_points, worst_first
-from lmmresid.diagnostics.results import Check, Panel, Points
-from lmmresid.errors import LmmresidError, unknown_name
+from lmmresid.diagnostics.probe import (
+    NotApplicable,
+    Outcome,
+    Probe,
+    Request,
+    row_points,
+    widened,
+    worst_first,
+)
+from lmmresid.diagnostics.results import Check, Panel, Points, Remedy
+from lmmresid.errors import LmmresidError, listing, unknown_name
 from lmmresid.model import Fit
 from lmmresid.reml import Batch, FixedAnalysis
 
 _MOST_POINTS = 1000
 _TAIL = 250
-_READING = "Each point is {one}, in sorted order. If the model is right, all of them lie in the band {share} of the time."
+_READING = (
+    "Each point is {one}, in sorted order. If the model is right, all of them lie in the band {share} of "
+    "the time."
+)
 
 
 class Quantiles(Probe):
@@ -56,17 +67,15 @@ class Quantiles(Probe):
     def judge(self, fit: Fit, outcome: Outcome) -> Check:
         order = self._usable[np.argsort(self._observed[self._usable], kind="stable")][self._kept]
         observed, band = self._observed[order], outcome.band
-        lower, upper = (
-            np.where(band.outside, bound, f(bound, observed))
-            for bound, f in ((band.lower, np.minimum), (band.upper, np.maximum))
-        )
+        lower, upper = widened(band.lower, band.upper, observed, band.outside)
         beyond = np.maximum(lower - observed, observed - upper)
         if self._group is None:
             points = row_points(fit, order, outcome.expected, observed, band.outside)
             advice = (
                 *remedies.transformation(fit),
-                remedies.Remedy(
-                    "If other checks fail too, mend those first: outliers and unequal variances bend this plot"
+                Remedy(
+                    "If other checks fail too, mend those first: outliers and unequal variances bend "
+                    "this plot"
                 ),
             )
         else:
@@ -78,7 +87,7 @@ class Quantiles(Probe):
             drawn = " drawn" if len(self._kept) < len(self._usable) else ""
             finding = (
                 f"{band.outside.sum()} of {len(order)}{drawn} points outside the band, by up to "
-                f"{beyond.max():.2g} ({worst_first(points.labels, beyond, band.outside, 3)})"
+                f"{beyond.max():.2g} ({listing(worst_first(points.labels, beyond, band.outside), 3)})"
             )
         what = "residual" if self._group is None else "effect"
         one = "a row" if self._group is None else f"a level of {self._group.name}"
@@ -109,7 +118,10 @@ def conditional(request: Request) -> Iterator[Probe]:
 
 def marginal(request: Request) -> Iterator[Probe]:
     if request.fit._design.terms or not request.by_default:
-        meaning = "The data do not scatter normally around the fixed effects: a predictor may be missing, or a group unusual."
+        meaning = (
+            "The data do not scatter normally around the fixed effects: a predictor may be missing, or a "
+            "group unusual."
+        )
         yield Quantiles(request, attrgetter("studentized_marginal"), "Marginal residuals", meaning)
 
 
@@ -143,7 +155,10 @@ def fixed(request: Request) -> Iterator[Probe]:
     if analysis.df < 1:
         raise NotApplicable("with the random effects taken as fixed, no residual degrees of freedom are left")
     values = _FixedResiduals(analysis, batch.params[batch.problem.likelihood.of_residual, 0])
-    meaning = "The errors themselves are not normal. These residuals are free of the random effects, which cannot be the cause."
+    meaning = (
+        "The errors themselves are not normal. These residuals are free of the random effects, which "
+        "cannot be the cause."
+    )
     yield Quantiles(request, values, "Fixed-effects analysis", meaning)
 
 
@@ -182,7 +197,8 @@ def random(request: Request) -> Iterator[Probe]:
             request,
             _Effect(term, column, request.name.startswith("standardized")),
             f"Random {'intercept' if effect == 'Intercept' else effect} of {group.name}",
-            f"The levels of {group.name} do not differ as normal draws would: one stands apart, they form clusters, or they are skewed.",
+            f"The levels of {group.name} do not differ as normal draws would: one stands apart, they "
+            "form clusters, or they are skewed.",
             suffix=f"[{name}]",
             group=group,
         )

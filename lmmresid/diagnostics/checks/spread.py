@@ -13,11 +13,12 @@ from lmmresid.diagnostics.probe import (
     Outcome,
     Probe,
     Request,
-    marked,
     usable_rows,
+    widened,
     worst_first,
 )
 from lmmresid.diagnostics.results import Check, Panel, Points
+from lmmresid.errors import listing
 from lmmresid.model import Fit
 from lmmresid.model.labels import grouping
 from lmmresid.reml import Batch
@@ -63,26 +64,22 @@ class GroupSpread(Probe):
         scores, spread = self._scores(fit._batch)[:, 0], np.sqrt(self._mean_squares(fit._batch)[:, 0])
         quiet, noisy = scores < bounds[0], scores > bounds[1]
         lower, upper = ((self._centre + self._scale * bound)[:, 0].clip(min=0) ** 1.5 for bound in bounds)
-        lower, upper = (
-            np.where(quiet, lower, np.minimum(lower, spread)),
-            np.where(noisy, upper, np.maximum(upper, spread)),
-        )
+        lower, upper = widened(lower, upper, spread, quiet | noisy)
         levels, x = list(self._group.levels[self._present]), np.arange(len(spread), dtype=float)
-        sides = {"too noisy": noisy, "too quiet": quiet}
-        findings = [
-            f"{words}: {worst_first(levels, np.abs(scores), mask, 6)}"
-            for words, mask in sides.items()
-            if mask.any()
-        ]
+        too_noisy, too_quiet = (worst_first(levels, np.abs(scores), mask) for mask in (noisy, quiet))
+        sides = {"too noisy": too_noisy, "too quiet": too_quiet}
+        findings = [f"{words}: {listing(names, 6)}" for words, names in sides.items() if names]
         panel = Panel(
             "levels",
             self._group.name,
             "Spread of studentized residuals",
             x,
             Points(x, spread, levels, quiet | noisy),
-            f"Each point is the scatter within one level of {self._group.name}, where 1 is what the model expects. Above the band is too noisy, below it too quiet.",
-            f"The levels of {self._group.name} differ in precision. One noisy level, or one outlier, can make the others look too quiet.",
-            remedies.variance_by(fit, self._group, marked(levels, noisy if noisy.any() else quiet)),
+            f"Each point is the scatter within one level of {self._group.name}, where 1 is what the "
+            "model expects. Above the band is too noisy, below it too quiet.",
+            f"The levels of {self._group.name} differ in precision. One noisy level, or one outlier, "
+            "can make the others look too quiet.",
+            remedies.variance_by(fit, self._group, too_noisy or too_quiet),
         )
         finding = "; ".join(findings) or "no level is too noisy or too quiet"
         return self._check(

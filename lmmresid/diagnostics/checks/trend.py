@@ -53,34 +53,39 @@ class VarianceTrend(Probe):
         return line
 
     def judge(self, fit: Fit, outcome: Outcome) -> Check:
-        batch, band, line = fit._batch, outcome.band, outcome.observed
+        batch, band = fit._batch, outcome.band
         rows = np.flatnonzero(~batch.problem.leverage_one)
         fitted = batch.fitted_conditional[rows, 0]
         nearest = np.searchsorted((self._grid[1:] + self._grid[:-1]) / 2, fitted)
         points = row_points(fit, rows, fitted, self._sizes(batch)[:, 0], band.outside[nearest])
-        finding = "the line lies inside the band"
-        if band.outside.any():
-            departure = line - outcome.expected
-            if abs(departure[-1] - departure[0]) > abs(departure.mean()):
-                finding = f"the spread {'grows' if departure[-1] > departure[0] else 'shrinks'} with the fitted value"
-            else:
-                finding = (
-                    "the residuals are more uneven in size than normal errors"
-                    if departure.mean() < 0
-                    else "the residuals are more even in size than normal errors"
-                )
-            finding += f" (the line runs from {line[0]:.2f} to {line[-1]:.2f})"
+        finding = _described(outcome) if band.outside.any() else "the line lies inside the band"
         panel = Panel(
             "trend",
             "Fitted value",
             "Squared studentized residual" if self._squared else "|Studentized residual|",
             self._grid,
             points,
-            "The line shows how the size of the residuals changes with the fitted value. It should stay in the band; the points need not.",
-            "A sloping line means that the scatter changes with the level of the response. A level line below the band means a few large residuals among many small ones.",
+            "The line shows how the size of the residuals changes with the fitted value. It should "
+            "stay in the band; the points need not.",
+            "A sloping line means that the scatter changes with the level of the response. A level "
+            "line below the band means a few large residuals among many small ones.",
             (*remedies.transformation(fit), *remedies.variance_along(fit)),
         )
         return self._check(outcome, panel, finding)
+
+
+def _described(outcome: Outcome) -> str:
+    """A line that is outside only in its middle, where the band is narrow, has the wrong level and not slope."""
+    line, band = outcome.observed, outcome.band
+    departure = line - outcome.expected
+    tilts = abs(departure[-1] - departure[0]) > 2 * np.abs(departure).min()
+    if tilts and (band.outside[0] or band.outside[-1]):
+        words = f"the spread {'grows' if departure[-1] > departure[0] else 'shrinks'} with the fitted value"
+    elif (line < band.lower).any():
+        words = "no clear trend, but a few residuals are large and the rest small"
+    else:
+        words = "no clear trend, but the residuals are more alike in size than normal errors"
+    return f"{words} (the line runs from {line[0]:.2f} to {line[-1]:.2f})"
 
 
 def probes(request: Request) -> Iterator[Probe]:

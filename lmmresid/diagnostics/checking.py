@@ -15,7 +15,7 @@ from lmmresid.bands import check_level, enclose
 from lmmresid.diagnostics.bootstrap import Bootstrap, simulate
 from lmmresid.diagnostics.checks import Wanted, listed, select
 from lmmresid.diagnostics.checks.interval import ResidualInterval
-from lmmresid.diagnostics.probe import Outcome, Probe
+from lmmresid.diagnostics.probe import Outcome, Probe, widened
 from lmmresid.diagnostics.results import Check, Diagnosis
 from lmmresid.diagnostics.verdict import comparable, joint_p_value
 from lmmresid.errors import ConvergenceWarning, LmmresidError
@@ -122,9 +122,7 @@ def _judge(
     probe, values, observed = task
     curves, varies = comparable(probe, values)
     band = enclose(curves, alpha, method)
-    # Bounds are rounded like the stored curves, and must not cut off a value that ranked as inside them.
-    lower = np.where(band.outside, band.lower, np.minimum(band.lower, observed))
-    upper = np.where(band.outside, band.upper, np.maximum(band.upper, observed))
+    lower, upper = widened(band.lower, band.upper, observed, band.outside)
     expected = curves.simulated.mean(axis=1, dtype=float)
     outcome = Outcome(dataclasses.replace(band, lower=lower, upper=upper), observed, expected, alpha)
     return probe.judge(fit, outcome), curves.as_extreme if varies else None

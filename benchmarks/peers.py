@@ -1,0 +1,101 @@
+"""Seconds per bare refit for each peer. Their responses are simulated before the clock starts."""
+
+import subprocess
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from cases import Case
+
+import lmmresid as lr
+
+SECONDS = 3.0
+_PRELUDE = "suppressMessages({library(lme4); library(nlme)})\n"
+_TIMED = """
+timed <- function(once, count) {{
+  once(1); start <- proc.time()[["elapsed"]]; done <- 0
+  while (done < count && proc.time()[["elapsed"]] - start < {seconds}) {{ done <- done + 1; once(done) }}
+  cat((proc.time()[["elapsed"]] - start) / done)
+}}
+data <- read.csv("{data}", stringsAsFactors = TRUE)
+"""
+
+
+def run_r(code: str) -> str:
+    return subprocess.run(
+        ["Rscript", "-"], input=_PRELUDE + code, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def export(source: str, path: Path) -> None:
+    run_r(f'write.csv(as.data.frame({source}), "{path}", row.names = FALSE)')
+
+
+def r_versions() -> str:
+    return run_r(
+        'cat("R", format(getRversion()), "with", sessionInfo()$BLAS, "; lme4", format(packageVersion("lme4")),'
+        '"; nlme", format(packageVersion("nlme")))'
+    ).replace(" ;", ";")
+
+
+def lme4(case: Case, data: Path) -> float:
+    code = _TIMED.format(seconds=SECONDS, data=data)
+    if not case.n_sim:
+        return float(run_r(f'{code}cat(system.time(lmer({case.formula}, data))[["elapsed"]])'))
+    code += f"""
+    model <- lmer({case.formula}, data); ys <- simulate(model, 200, seed = 1)
+    timed(function(i) suppressWarnings(suppressMessages(refit(model, ys[[i]]))), 200)"""
+    return float(run_r(code))
+
+
+def nlme(case: Case, data: Path, fit: lr.Fit) -> float:
+    """nlme cannot simulate these models, so it is given our replicates. A refit that fails counts as done."""
+    responses = data.with_suffix(".simulated.csv")
+    pd.DataFrame(_simulated(fit, 200)).to_csv(responses, index=False)
+    code = f"""
+    ys <- read.csv("{responses}"); quick <- lmeControl(apVar = FALSE, returnObject = TRUE)
+    timed(function(i) {{
+      data${case.formula.split()[0]} <- ys[[i]]; suppressWarnings(try({case.nlme}, silent = TRUE))
+    }}, 200)"""
+    return float(run_r(_TIMED.format(seconds=SECONDS, data=data) + code))
+
+
+def statsmodels(case: Case, data: pd.DataFrame, fit: lr.Fit) -> float:
+    from statsmodels.formula.api import mixedlm
+
+    model = mixedlm(data=data, **case.statsmodels)
+    responses, done, start = _simulated(fit, 200).T, 0, time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        while done < len(responses) and time.perf_counter() - start < SECONDS:
+            type(model)(responses[done], model.exog, model.groups, exog_re=model.exog_re).fit()
+            done += 1
+    return (time.perf_counter() - start) / done
+
+
+def lme_python(case: Case, data: pd.DataFrame) -> float:
+    """`boot_lmer` draws its own responses. It runs once to size the run, so that set-up does not count against it."""
+    import lme_python as peer
+    import polars as pl
+
+    frame = pl.DataFrame({name: data[name].tolist() for name in data})
+    frame = frame.cast(
+        {name: pl.String if name == "subject" else pl.Float64 for name in data.select_dtypes("integer")}
+    )
+    model, count = peer.lmer(case.python_formula, frame), 100
+    for _ in range(2):
+        start = time.perf_counter()
+        peer.boot_lmer(case.python_formula, frame, model, nsim=count, seed=1, n_jobs=1)
+        each = (time.perf_counter() - start) / count
+        count = int(np.clip(SECONDS / each, 100, 10_000))
+    return each
+
+
+def _simulated(fit: lr.Fit, count: int) -> np.ndarray:
+    batch = fit._batch
+    responses = np.empty((fit.n_obs, count))
+    noise = batch.problem.draw(batch.params, count, np.random.default_rng(1))
+    responses[fit._design.rows] = batch.fitted_marginal + batch.sigma * noise
+    return responses

@@ -1,0 +1,113 @@
+"""Time lmmresid and its peers side by side, one thread each, and print the ratios.
+
+    python benchmarks/run.py [CASE ...]
+
+It needs R with lme4, nlme and mlmRev, and the `benchmark` extra. Our time is the whole default `diagnose`
+per replicate; a peer's is one bare refit. The floor is drawing the normal variates and sorting them once.
+"""
+
+import argparse
+import os
+import platform
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+for variable in (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+    "POLARS_MAX_THREADS",
+):
+    os.environ[variable] = "1"
+
+import numpy as np  # noqa: E402
+import pandas as pd  # noqa: E402
+import peers  # noqa: E402
+from cases import CASES, Case, synthetic_visits  # noqa: E402
+
+import lmmresid as lr  # noqa: E402
+
+
+def median_seconds(work: Callable[[], object]) -> float:
+    """Of three runs."""
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def floor(fit: lr.Fit) -> float:
+    draws = fit.n_obs + sum(table.size for table in fit.random_effects().values())
+    count, rng = max(10, 2_000_000 // draws), np.random.default_rng(1)
+    return median_seconds(lambda: rng.standard_normal((count, draws)).sort(axis=1)) / count
+
+
+def duration(seconds: float) -> str:
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def measure(name: str, case: Case, folder: Path) -> str:
+    path = folder / f"{name}.csv"
+    if case.source:
+        peers.export(case.source, path)
+    else:
+        synthetic_visits(30).to_csv(path, index=False)
+    data = pd.read_csv(path)
+
+    def fitted() -> lr.Fit:
+        return lr.fit(case.formula, data, **case.options)
+
+    fit = fitted()
+    if case.n_sim:
+        ours = (
+            median_seconds(lambda: lr.diagnose(fit, n_sim=case.n_sim, rng=1, n_jobs=1, progress=False))
+            / case.n_sim
+        )
+    else:
+        ours = median_seconds(lambda: fitted().residuals(scale="studentized"))
+    theirs = {"nlme": peers.nlme(case, path, fit)} if case.nlme else {"lme4": peers.lme4(case, path)}
+    if case.python_formula:
+        theirs["lme-python"] = peers.lme_python(case, data)
+    if case.statsmodels:
+        theirs["statsmodels"] = peers.statsmodels(case, data, fit)
+    over_floor = f"{ours / floor(fit):.1f}x" if case.n_sim else ""
+    lines, lead = [], f"| {name} | {fit.n_obs:,} | {duration(ours)} | {over_floor}"
+    for peer, seconds in theirs.items():
+        goal, ratio = case.goals.get(peer), seconds / ours
+        aim = "" if goal is None else f"{goal:g}x {'met' if ratio >= goal else 'MISSED'}"
+        lines.append(
+            f"{lead} | {peer} | {duration(seconds)} | {ratio:,.{1 if ratio < 20 else 0}f}x | {aim} |"
+        )
+        lead = "| | | |"
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    names = parser.parse_args().cases or list(CASES)
+    if unknown := set(names) - set(CASES):
+        parser.error(f"unknown case {', '.join(unknown)}")
+    packages = "; ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "statsmodels", "lme-python")
+    )
+    print(f"{platform.machine()}, Python {platform.python_version()}; {packages}; {peers.r_versions()}\n")
+    print("| Case | Rows | lmmresid | Over the floor | Peer | Peer's refit | Ratio | Least aimed at |")
+    print("|---|--:|--:|--:|---|--:|--:|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            print(measure(name, CASES[name], Path(folder)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
