@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cases import Case
+from cases import Case, synthetic_visits
 
 import lmmresid as lr
 
@@ -29,14 +29,19 @@ def run_r(code: str) -> str:
     ).stdout
 
 
-def export(source: str, path: Path) -> None:
-    run_r(f'write.csv(as.data.frame({source}), "{path}", row.names = FALSE)')
+def load(case: Case, path: Path) -> pd.DataFrame:
+    """Through a file, so that R and Python fit the very same numbers."""
+    if case.source:
+        run_r(f'write.csv(as.data.frame({case.source}), "{path}", row.names = FALSE)')
+    else:
+        synthetic_visits(30).to_csv(path, index=False)
+    return pd.read_csv(path)
 
 
 def r_versions() -> str:
     return run_r(
-        'cat("R", format(getRversion()), "with", sessionInfo()$BLAS, "; lme4", format(packageVersion("lme4")),'
-        '"; nlme", format(packageVersion("nlme")))'
+        'cat("R", format(getRversion()), "with", sessionInfo()$BLAS,'
+        '"; lme4", format(packageVersion("lme4")), "; nlme", format(packageVersion("nlme")))'
     ).replace(" ;", ";")
 
 
@@ -76,7 +81,7 @@ def statsmodels(case: Case, data: pd.DataFrame, fit: lr.Fit) -> float:
 
 
 def lme_python(case: Case, data: pd.DataFrame) -> float:
-    """`boot_lmer` draws its own responses. It runs once to size the run, so that set-up does not count against it."""
+    """`boot_lmer` draws its own responses. A first run sizes the second, so that set-up is negligible."""
     import lme_python as peer
     import polars as pl
 

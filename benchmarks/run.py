@@ -26,9 +26,8 @@ for variable in (
     os.environ[variable] = "1"
 
 import numpy as np  # noqa: E402
-import pandas as pd  # noqa: E402
 import peers  # noqa: E402
-from cases import CASES, Case, synthetic_visits  # noqa: E402
+from cases import CASES, Case  # noqa: E402
 
 import lmmresid as lr  # noqa: E402
 
@@ -56,11 +55,7 @@ def duration(seconds: float) -> str:
 
 def measure(name: str, case: Case, folder: Path) -> str:
     path = folder / f"{name}.csv"
-    if case.source:
-        peers.export(case.source, path)
-    else:
-        synthetic_visits(30).to_csv(path, index=False)
-    data = pd.read_csv(path)
+    data = peers.load(case, path)
 
     def fitted() -> lr.Fit:
         return lr.fit(case.formula, data, **case.options)

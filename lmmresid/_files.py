@@ -29,7 +29,7 @@ def atomic_write(path: str | os.PathLike[str], content: bytes | str) -> None:
 
 
 def check_outputs(outputs: dict[str, str | None], inputs: Collection[str]) -> None:
-    """Refuse, before any work is done, a path that cannot be written or that would overwrite something in use."""
+    """Refuse, before any work, a path that cannot be written or that would overwrite a file in use."""
     taken = dict.fromkeys(map(Path, inputs), "the input")
     for flag, name in outputs.items():
         if name is None:

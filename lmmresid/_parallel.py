@@ -41,7 +41,7 @@ class Streams:
 
 def one_blas_thread(wanted: bool = True) -> AbstractContextManager[Any]:
     """Threaded BLAS is slower on small matrices, and its rounding depends on the number of threads."""
-    return _thread_pools().limit(limits=1, user_api="blas") if wanted else nullcontext()  # type: ignore[no-any-return]
+    return _thread_pools().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
 def run_tasks(

@@ -5,6 +5,7 @@ call each. Larger ones go to BLAS and LAPACK. A stack axis of length one is shar
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
@@ -136,6 +137,16 @@ def summing_matrix(codes: Ints, count: int, values: Floats | None = None) -> spa
     """The (count, n) matrix that adds up the rows with the same code, each times its value."""
     entries = np.ones(len(codes)) if values is None else values
     return sparse.csr_array((entries, (codes, np.arange(len(codes)))), shape=(count, len(codes)))
+
+
+def side_by_side(rows: int, parts: Iterable[Floats | sparse.csr_array]) -> sparse.csr_array:
+    """`sparse.hstack`, which is slow enough to be worth avoiding for one part or none."""
+    filled = [
+        sparse.csr_array(part) if isinstance(part, np.ndarray) else part for part in parts if part.shape[1]
+    ]
+    if len(filled) > 1:
+        return sparse.hstack(filled, format="csr")
+    return filled[0] if filled else sparse.csr_array((rows, 0))
 
 
 def mapped(matrix: Floats | sparse.csr_array, v: Floats) -> Floats:

@@ -53,7 +53,7 @@ class Dense:
 
 
 def from_fit(fit, components=None, kinship=None):
-    """G and R rebuilt from the parameters as `variance_components` reports them. Rows are in the table's order."""
+    """G and R rebuilt from what `variance_components` reports. Rows are in the table's order."""
     design = fit._design
     table = fit.variance_components if components is None else components
     order = np.argsort(design.rows)

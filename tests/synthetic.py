@@ -7,7 +7,7 @@ import lmmresid as lr
 
 
 def study(seed=0, subjects=24, visits=6, keep=0.85):
-    """Unbalanced repeated measures: subjects in sites, crossed with raters, with serial and unequal errors."""
+    """Unbalanced visits of subjects in sites, crossed with raters, with serial and unequal errors."""
     rng = np.random.default_rng(seed)
     subject, visit = np.repeat(np.arange(subjects), visits), np.tile(np.arange(1, visits + 1), subjects)
     n = len(subject)

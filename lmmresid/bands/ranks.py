@@ -72,8 +72,8 @@ class Curves:
 def extremeness(ranks: Ints) -> Ints:
     """Count, for each column of `ranks`, the columns that come no later in the extreme rank length order.
 
-    Signs are ignored. Each column is sorted, and columns are compared lexicographically. Later ranks are read only for
-    the columns whose leading ranks tie.
+    Signs are ignored. Each column is sorted, and columns are compared lexicographically. Later ranks are
+    read only for the columns whose leading ranks tie.
     """
     points, count = ranks.shape
     ordered = np.abs(ranks.T, order="C")

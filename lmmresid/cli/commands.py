@@ -27,11 +27,10 @@ def check(args: Namespace) -> int:
     model = inputs.fitted(args, data)
     with inputs.cluster(args):
         result = lr.diagnose(model, band=args.band, **inputs.check_options(args), **inputs.run_options(args))
+        args.seed, seed_was_given = result.seed, args.seed is not None
         summary, extras = [text.diagnosis_summary(result, flags=True)], dict[str, Any]()
         if args.search_outliers:
-            search = lr.search_outliers(
-                model, alpha=args.alpha, band=args.band, **inputs.run_options(args) | {"rng": result.seed}
-            )
+            search = lr.search_outliers(model, alpha=args.alpha, band=args.band, **inputs.run_options(args))
             summary.append(search.summary())
             extras["outlier_search"] = {
                 "trail": records.rows_of(search.trail, "row"),
@@ -52,7 +51,7 @@ def check(args: Namespace) -> int:
     if args.report:
         from lmmresid.report.html import write_report
 
-        words = ["lmmresid", *args.argv, *([] if args.seed is not None else ["--seed", str(result.seed)])]
+        words = ["lmmresid", *args.argv, *([] if seed_was_given else ["--seed", str(result.seed)])]
         _write(
             args.report,
             write_report(result, command=" ".join(map(shell_word, words)), detected=data.attrs["detected"]),
@@ -113,7 +112,7 @@ def screen(args: Namespace) -> int:
     _print(
         args,
         text.screen_summary(table),
-        lambda: records.record("screen", **table.attrs, responses=records.rows_of(table, "response")),
+        lambda: records.record("screen", **_settings(table), responses=records.rows_of(table, "response")),
     )
     return int(args.strict and not table["passed_adjusted"].fillna(value=False).all())
 
@@ -149,7 +148,9 @@ def size_study(args: Namespace) -> int:
         )
     if args.out:
         _write_table(args.out, table)
-    _print(args, text.size_summary(table), lambda: records.record("size_study", **table.attrs, rates=table))
+    _print(
+        args, text.size_summary(table), lambda: records.record("size_study", **_settings(table), rates=table)
+    )
     return 0
 
 
@@ -165,6 +166,10 @@ def _matching_columns(patterns: str, data: pd.DataFrame) -> list[str]:
             raise unknown_name("column", pattern, data.columns)
         names += found
     return names
+
+
+def _settings(table: pd.DataFrame) -> dict[str, Any]:
+    return {str(name): value for name, value in table.attrs.items()}
 
 
 def _print(args: Namespace, summary: str, record: Callable[[], dict[str, Any]]) -> None:

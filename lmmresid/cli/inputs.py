@@ -66,7 +66,7 @@ def fitted(args: Namespace, data: pd.DataFrame, **replaced: str | None) -> lr.Fi
     from lmmresid.model.fitting import specification
     from lmmresid.model.labels import positions
 
-    options = {"formula": args.formula, **model_options(args)} | {
+    options: dict[str, Any] = {"formula": args.formula, **model_options(args)} | {
         k: v for k, v in replaced.items() if v is not None
     }
     spec = specification(**options, dropped=tuple(sorted(set(positions(data, args.drop)))))

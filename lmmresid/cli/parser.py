@@ -187,7 +187,7 @@ def _model(
     group.add_argument(
         "--correlation",
         metavar="S",
-        help='correlated errors, such as "ar1(visit | subject)"; also cs, car1, arma, us, exp, gauss, spherical',
+        help='correlated errors: "ar1(visit | subject)", or cs, car1, arma, us, exp, gauss, spherical',
     )
     group.add_argument("--weights", metavar="COL", help="a column of inverse variances")
     group.add_argument(

@@ -26,7 +26,7 @@ class RandomStructure(ABC):
 
     def column_scaling(self, Z: Floats) -> Floats:
         """An upper triangle U such that Z U⁻¹ is well scaled and has the same structure as Z."""
-        return np.eye(self.effects) * np.linalg.norm(Z) / np.sqrt(self.effects)
+        return np.asarray(np.eye(self.effects) * np.linalg.norm(Z) / np.sqrt(self.effects))
 
     @abstractmethod
     def factor(self, params: Floats) -> Floats:
@@ -104,7 +104,7 @@ class _Linear(RandomStructure):
 
 
 class Unstructured(_Linear):
-    """Any covariance. Λ is its symmetric root, which unlike a Cholesky factor stays unique as G loses rank."""
+    """Any covariance. Λ is its symmetric root, which unlike a Cholesky factor is unique at any rank."""
 
     description = "unstructured"
 
@@ -122,7 +122,7 @@ class Unstructured(_Linear):
         return np.where(super().snapped(params).any(axis=0), params, 0.0)
 
     def steepest_descent(self, by_G: Floats) -> Floats:
-        return by_G[0, 0] if self.effects == 1 else np.linalg.eigvalsh(by_G.T)[:, 0]
+        return by_G[0, 0] if self.effects == 1 else np.linalg.eigvalsh(by_G.T)[:, 0].astype(float)
 
 
 class Diagonal(_Linear):

@@ -159,7 +159,7 @@ class VarianceFunction:
 
     def log_sd(self, params: Floats) -> Floats:
         """(size, B) -> (classes, B)."""
-        return self._columns @ self.coefficients(params)
+        return np.asarray(self._columns @ self.coefficients(params))
 
     def gradient(self, params: Floats, by_log_sd: Floats) -> Floats:
         result: Floats = bounded_slope(params, _LIMIT) * (self._columns.T @ by_log_sd)

@@ -160,9 +160,10 @@ def _position_in_group(call: Call, columns: Columns) -> Floats:
     """Counted in the whole table, so that a row left out leaves a gap."""
     keys = [columns.all_rows(key) for key in columns.used_in(" ".join(call.factors))]
     if not keys:
-        return columns.rows + 1.0
+        return np.asarray(columns.rows.astype(float) + 1)
     table = pd.DataFrame(dict(enumerate(keys)))
-    return table.groupby(list(table), observed=True, dropna=False).cumcount().to_numpy()[columns.rows] + 1.0
+    counts = table.groupby(list(table), observed=True, dropna=False).cumcount()
+    return np.asarray(counts, dtype=float)[columns.rows] + 1
 
 
 def _positive(weights: Floats, name: str | None, columns: Columns) -> Floats:

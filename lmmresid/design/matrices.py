@@ -47,7 +47,8 @@ def random_terms(
     bars: list[Bar], columns: Columns, kinship: Mapping[str, pd.DataFrame]
 ) -> tuple[list[RandomTerm], list[str]]:
     """The terms, and the names of the aliased effects that were dropped from them."""
-    terms, aliased = [], []
+    terms = []
+    aliased: list[str] = []
     seen: set[tuple[frozenset[str], str]] = set()
     for bar in bars:
         group = columns.grouping(bar.factors)

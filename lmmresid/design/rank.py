@@ -14,7 +14,7 @@ def independent_columns(matrix: Floats) -> Bools:
     """
     rows, count = matrix.shape
     lengths = np.linalg.norm(matrix, axis=0)
-    columns = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r")
+    columns = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1), mode="r"))
     if rows >= count and (np.abs(np.diag(columns)) > 1e-3).all():
         return np.ones(count, dtype=bool)
     rounding = np.finfo(float).eps * max(100, 10 * rows**0.5)

@@ -55,13 +55,11 @@ class Bootstrap:
 
     def __call__(self, task: tuple[int, int]) -> list[Tile]:
         with np.errstate(all="ignore"):
-            return [
-                (
-                    [statistic(batch) for statistic in self.statistics],
-                    np.where(batch.converged, batch.singular, np.nan),
-                )
-                for batch in self.replicates(*task)
-            ]
+            return [self._curves_of(batch) for batch in self.replicates(*task)]
+
+    def _curves_of(self, batch: Batch) -> Tile:
+        curves = [statistic(batch) for statistic in self.statistics]
+        return curves, np.where(batch.converged, batch.singular, np.nan)
 
 
 def simulate(
@@ -110,9 +108,11 @@ def simulate(
 
 
 def chunk_sizes(problem: Problem, n_sim: int) -> list[int]:
+    tile = _replicates_within(_TILE_CELLS, problem.n)
     largest = min(
         _replicates_within(_SEARCH_CELLS, problem.likelihood.cells), max(1, _CHUNK_CELLS // problem.n)
     )
+    largest -= largest % tile if largest > tile else 0
     count = -(-n_sim // largest)
     count += -count % 4 if count > 2 else 0  # so that two or four workers finish together
     return _even_parts(n_sim, min(count, n_sim))

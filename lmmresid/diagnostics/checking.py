@@ -38,7 +38,8 @@ def diagnose(
 
     `fit` is a `Fit`, or a statsmodels MixedLM, OLS or WLS result. It is refitted to `n_sim` responses
     simulated from it. `checks` takes names, "default", and functions of the residuals. `time` names a
-    column, or "time | subject", for the autocorrelation check. One `rng` seed gives one result for any `n_jobs`.
+    column, or "time | subject", for the autocorrelation check. One `rng` seed gives one result, whatever
+    `n_jobs` is.
     """
     check_level(n_sim, alpha, band)
     result = run(as_fit(fit), n_sim, alpha, band, listed(checks), time, Streams(rng), n_jobs, progress)

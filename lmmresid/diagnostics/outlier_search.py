@@ -18,7 +18,7 @@ _COLUMNS = ["step", "response", "fitted", "studentized", "lower", "upper", "inte
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OutlierSearch:
-    """`trail` has the flagged rows in order, and `fit` is the model without them. `stopped` says why it ended."""
+    """`trail` has the flagged rows in order, `fit` is the model without them, `stopped` why it ended."""
 
     trail: pd.DataFrame
     fit: Fit
@@ -54,7 +54,7 @@ def search_outliers(
         raise LmmresidError(f"max_steps must be a whole number from 1 up, but is {max_steps!r}.")
     current, streams = as_fit(fit), Streams(rng)
     positions: list[int] = []
-    steps: list[tuple[float, ...]] = []
+    steps: list[tuple[Any, ...]] = []
     while True:
         result = run(
             current,

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Remedy:
-    """A next step in words, as Python, and as a flag of the command line. Either of the last two may be empty."""
+    """A next step in words, and where there is one, as Python and as a flag of the command line."""
 
     text: str
     call: str = ""
@@ -92,7 +92,7 @@ class Check:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """All checks of a fit, and one verdict. `skipped` gives the reason for each check that could not be made."""
+    """All checks of a fit, and one verdict. `skipped` says why a check could not be made."""
 
     fit: Fit
     checks: dict[str, Check]

@@ -77,7 +77,7 @@ def screen(
     frame, sides = io.as_frame(data), split(formula, "~") if isinstance(formula, str) else []
     if len(sides) != 2 or (sides[0] and _with_response(sides[0], "") == sides[0]):
         raise LmmresidError(
-            f'To screen, write "~ x + (1 | g)", or "log(.) ~ ..." with a dot for the response; not {formula!r}.'
+            f'Write "~ x + (1 | g)", or "log(.) ~ ..." with a dot for the response, not {formula!r}.'
         )
     spec = specification(f"0 ~ {sides[1]}", variance, correlation, weights, method, kinship)
     job = _Job(spec, sides[0] or ".", n_sim, alpha, listed(checks), time, Streams(rng))
@@ -135,7 +135,7 @@ class _Job:
     streams: Streams
 
     def rehearse(self, frame: pd.DataFrame) -> tuple[set[str], bool]:
-        """Meet the faults of the model now, and not once per column. Gives the columns that the model uses."""
+        """Meet the model's faults now, not once per column. Gives its columns, and if it is linear."""
         design = build_design(self.spec, frame)
         design = dataclasses.replace(design, y=self.streams[0].standard_normal(len(design.y)) + design.offset)
         problem = Problem(design, reml=self.spec.method == "reml")
@@ -180,7 +180,7 @@ class _Job:
         }
 
     def _fit(self, name: Any, frame: pd.DataFrame, designs: dict[bytes, Any]) -> tuple[Fit, dict[Any, Any]]:
-        """Columns with the same missing values share a design, unless its variance function looks at the response."""
+        """Columns with the same missing values share a design, unless a variance function adapts it."""
         response = _with_response(self.response, quoted(str(name)))
         spec = dataclasses.replace(self.spec, formula=response + self.spec.formula.removeprefix("0"))
         columns = Columns(frame)
@@ -255,4 +255,4 @@ def _adjusted(p_values: Floats, adjust: str) -> Floats:
         result[order] = np.maximum.accumulate(p_values[order] * ranks[::-1])
     else:
         result[order] = np.minimum.accumulate((p_values[order] * len(order) / ranks)[::-1])[::-1]
-    return np.minimum(result, 1)
+    return np.asarray(np.minimum(result, 1))

@@ -13,7 +13,7 @@ def comparable(probe: Probe, values: Floats) -> tuple[Curves, bool]:
     """The curves, and whether they differ anywhere. Changes `values`.
 
     Fitting can pin a value, such as the effects of a factor with two levels at -1 and 1. Where replicates
-    pile up on the observed value they are made to tie with it, or the optimizer's last digits would rank them.
+    pile up on the observed value they are made to tie with it, or else rounding would rank them.
     """
     piled = np.flatnonzero((np.abs(values[:, 1:64] - values[:, :1]) <= probe.resolution).sum(axis=1) > 1)
     pinned = values[piled]

@@ -61,7 +61,9 @@ class _Table:
 
 def _random_terms(result: Any, model: Any, table: _Table) -> list[str]:
     frame = getattr(model.data, "frame", None)
-    columns = [] if not isinstance(frame, pd.DataFrame) or len(frame) != len(model.groups) else frame.columns
+    columns: Any = (
+        [] if not isinstance(frame, pd.DataFrame) or len(frame) != len(model.groups) else frame.columns
+    )
     name = next((one for one in columns if np.array_equal(frame[one].to_numpy(), model.groups)), "group")  # type: ignore[index]
     outer = [table.add(name, pd.Categorical(model.groups))] if model.n_groups > 1 else []
     terms = []
@@ -108,7 +110,7 @@ def _variance_component(name: str, blocks: Any, model: Any, table: _Table, outer
         )
     values = matrix.sum(axis=1)
     if matrix.shape[1] > 1:
-        levels = pd.Series(level_names).str.replace(r"^.*\[(?:T\.)?(.*)\]$", r"\1", regex=True)
+        levels = pd.Series(level_names, dtype=str).str.replace(r"^.*\[(?:T\.)?(.*)\]$", r"\1", regex=True)
         outer = [*outer, table.add(name, pd.Categorical(levels))]
     effect = "1" if (values == 1).all() else f"0 + {table.add(name, values)}"
     return f"({effect} | {':'.join(outer)})"

@@ -93,7 +93,7 @@ def matching_rows(small: Fit, large: Fit) -> Ints:
             "their likelihoods cannot be compared. To choose a transformation, use "
             "lmmresid.classical.box_cox."
         )
-    return order
+    return np.asarray(order)
 
 
 def _spans(X: Floats, columns: Floats) -> bool:

@@ -137,7 +137,7 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is estimated as zero, or effects as perfectly correlated. That is a valid fit."""
+        """Whether a variance is estimated as zero, or a correlation as ±1. That is a valid fit."""
         return bool(self._batch.singular[0])
 
     # Tables

@@ -25,7 +25,7 @@ def of_rows(fit: Batch) -> dict[str, Floats]:
     return _table(fit, leverage, (weights * problem.X).sum(axis=1), weights * deleted[:, None])
 
 
-def of_levels(fit: Batch, group: Grouping) -> dict[str, Floats]:
+def of_levels(fit: Batch, group: Grouping) -> dict[str, Floats | Ints]:
     counts = np.bincount(group.codes)
     limits.require_at_most(
         limits.DENSE_BLOCK, int(counts.max()), f"rows in one level of {group.name}", "Choose a finer factor."

@@ -19,7 +19,7 @@ def positions(data: pd.DataFrame, labels: Iterable[Hashable]) -> list[int]:
     for label in _several(labels):
         if isinstance(label, bool | np.bool_):
             raise LmmresidError("Rows are named by their labels, not by a mask. Pass data.index[mask].")
-        matches = index.get_indexer_for([label])  # type: ignore[no-untyped-call]
+        matches = index.get_indexer_for(pd.Index([label], tupleize_cols=False))
         if matches[0] < 0:
             matches = np.flatnonzero(index.map(str) == str(label))
         if not len(matches):
@@ -80,7 +80,7 @@ def left_out(spec: Specification, data: pd.DataFrame, design: Design) -> "pd.Ser
     for name, rows in design.missing.items():
         reasons[rows] += np.where(reasons[rows] == "", "missing ", ", ").astype(object) + name
     reasons[list(spec.dropped)] = "dropped"
-    return pd.Series(reasons, index=data.index, name="reason", dtype=object)[reasons != ""]
+    return pd.Series(reasons[reasons != ""], index=data.index[reasons != ""], name="reason", dtype=str)
 
 
 def _select_complete(columns: Columns, design: Design) -> None:

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from lmmresid._arrays import Bools, Floats
 from lmmresid._cache import cached
+from lmmresid._stacks import side_by_side
 from lmmresid.covariance import independent_errors
 from lmmresid.design import limits
 from lmmresid.reml.batch import studentized
@@ -28,17 +29,15 @@ class FixedAnalysis:
 
     def __init__(self, problem: Problem) -> None:
         levels, others = _absorbed_level(problem)
-        border = sparse.hstack(
-            [sparse.csr_array((problem.n, 0)), *_unabsorbed(problem, levels, others)], format="csr"
-        )
+        border = side_by_side(problem.n, _unabsorbed(problem, levels, others))
         advice = "The fixed-effects analysis needs them in one dense block."
         limits.require_at_most(
             limits.DENSE_BLOCK, border.shape[1], "effects outside the largest factor", advice
         )
         kept = _independent(Layout(levels, border, problem.X, ()))
         r = border.shape[1]
-        layout = Layout(levels, border[:, kept[:r]], problem.X[:, kept[r:]], ())
-        absorbed = sum(int(((level.spread**2).sum(axis=0) > 0.5).sum()) for level in levels)
+        layout = Layout(levels, border[:, kept[:r]] if r else border, problem.X[:, kept[r:]], ())
+        absorbed = sum(map(_rank, levels))
         self.df = problem.n - absorbed - layout.m
         self.likelihood = Likelihood(layout, (), problem.likelihood.residual, reml=True, df=self.df)
         self._rows = RowForms(layout, ())
@@ -61,11 +60,8 @@ class FixedAnalysis:
     def sum_of_squares(self, y: Floats) -> float:
         """What least squares leaves of one response (n, 1)."""
         at = self._unweighted.evaluate(np.zeros((0, 1)), self._unweighted.responses(y))
-        return float(
-            (
-                self._unweighted.conditional_residuals(y, at.elimination.coefficients(all_levels=True)) ** 2
-            ).sum()
-        )
+        e = self._unweighted.conditional_residuals(y, at.elimination.coefficients(all_levels=True))
+        return float((e**2).sum())
 
     @cached
     def leverage(self) -> Floats:
@@ -99,10 +95,14 @@ def _absorbed_level(problem: Problem) -> tuple[list[Level], list[int]]:
         level = place_in_level(group, terms, members)
         Q = orthonormal_by_group(level)[0]
         level = Level(group, Q[:, Q.any(axis=0)], ())
-        rank = int(((level.spread**2).sum(axis=0) > 0.5).sum())
-        if rank > best[0]:
+        if (rank := _rank(level)) > best[0]:
             best = (rank, [level], [t for t in needs if t not in members])
     return best[1:]
+
+
+def _rank(level: Level) -> int:
+    """For orthonormal columns, their sum of squares."""
+    return round(float((level.Z**2).sum()))
 
 
 def _unabsorbed(problem: Problem, levels: list[Level], others: list[int]) -> Iterator[sparse.csr_array]:

@@ -113,7 +113,7 @@ class Batch:
     @cached
     def marginal(self) -> Floats:
         fitted = self.problem.X @ self._solution.root[self._fixed]
-        return np.subtract(self.y, fitted, out=fitted)
+        return np.asarray(np.subtract(self.y, fitted, out=fitted))
 
     @property
     def random_part(self) -> Floats:
@@ -246,7 +246,7 @@ class Batch:
         return self._known_scores[term]
 
     def _find_scores(self, term: int) -> dict[int, tuple[Floats, Floats]]:
-        """Z'Qy (k, levels, B) and the blocks of Z'QZ (k, k, levels, B), of a term and any that share its level."""
+        """Z'Qy (k, levels, B) and Z'QZ (k, k, levels, B), of a term and any that share its level."""
         layout = self.problem.likelihood.layout
         for index, level in enumerate(layout.levels):
             if any(place.term == term for place in level.placements):

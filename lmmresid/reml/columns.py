@@ -65,7 +65,7 @@ class GroupColumns:
             rows = [sparse.csr_array(T[:, i].T) for i in range(self.k)]
             return sparse.vstack([row_kronecker(a, b) for a in rows for b in rows], format="csr")
         if dense_entries <= _TABLE_ENTRIES:
-            return np.einsum("aig,bjg->ijgab", T, T).reshape(self.k**2 * self.groups, self.m**2)  # type: ignore[no-any-return]
+            return np.einsum("aig,bjg->ijgab", T, T).reshape(self.k**2 * self.groups, self.m**2)
         return None
 
 

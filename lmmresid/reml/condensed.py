@@ -12,7 +12,6 @@ import numpy as np
 
 from lmmresid._arrays import Floats, Ints
 from lmmresid._stacks import cholesky
-from lmmresid.reml.columns import GroupColumns
 from lmmresid.reml.crossproducts import Reduced, Sums
 
 _EQUAL = 1e-12
@@ -50,13 +49,8 @@ class Condenser:
         self._alone = np.flatnonzero(alone)
         kept = [*sources, *self._alone]
         later = np.concatenate([*columns, later[..., self._alone]], axis=-1)[..., None]
-        self.level = Reduced(
-            GroupColumns(first.L.T[:, :, kept], reused=True),
-            first.L_inverse[:, :, kept],
-            later,
-            GroupColumns(later, reused=True),
-            np.array(weights + [1] * len(self._alone), dtype=float),
-        )
+        counts = np.array(weights + [1] * len(self._alone), dtype=float)
+        self.level = Reduced.constant(first.L.T[:, :, kept], later, len(later), counts)
         self.pays = 3 * len(kept) < 2 * count
 
     def sums(self, full: Sums) -> Sums:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from lmmresid._arrays import Floats, Ints
 from lmmresid._stacks import dot, identity, mapped, solve_lower
@@ -55,6 +54,13 @@ class Reduced:
     root: GroupColumns
     counts: Floats | None = None
 
+    @classmethod
+    def constant(cls, L: Floats, later: Floats, m: int, counts: Floats | None = None) -> "Reduced":
+        """For a level that all replicates share."""
+        L_inverse = solve_lower(L, identity(len(L), 4), semidefinite=True)
+        root = GroupColumns(later[len(later) - m :], reused=True)
+        return cls(GroupColumns(L, reused=True), L_inverse, later, root, counts)
+
 
 def orthonormal_by_group(level: Level) -> tuple[Floats, Floats]:
     """Q (n, k) and L (k, k, groups). A column that adds nothing in a group is zero there."""
@@ -82,30 +88,29 @@ class ConstantProducts:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.first: Reduced | None = None
-        r = layout.border.shape[1]
+        border, r = layout.border, layout.border.shape[1]
         dense = np.hstack([*(level.Z for level in layout.levels[1:]), layout.X])
         n_coarse = dense.shape[1] - layout.X.shape[1]
-        between_border = sparse.csr_array((0, r))
+        root = np.zeros((layout.m, layout.m))
+        if r:
+            root[:r, :r] = (border.T @ border).toarray()
         if layout.levels:
             level = layout.levels[0]
             Q, L = orthonormal_by_group(level)
             self._Q = spread_by_group(Q, level.group.codes, len(level.group))
             between = self._Q.T @ dense
             dense = dense - self._Q @ between
-            between_border = self._Q.T @ layout.border
-            later = np.vstack([between.T[:n_coarse], between_border.T.toarray(), between.T[n_coarse:]])
-            later = np.ascontiguousarray(later).reshape(len(later), level.k, len(level.group), 1)
-            L = L[..., None]
-            self.first = Reduced(
-                GroupColumns(L, reused=True),
-                solve_lower(L, identity(level.k, 4), semidefinite=True),
-                later,
-                GroupColumns(later[len(later) - layout.m :], reused=True),
-            )
+            later = np.empty((layout.width - level.k, len(between)))
+            later[:n_coarse], later[n_coarse + r :] = between.T[:n_coarse], between.T[n_coarse:]
+            if r:  # taking the group means out of the border's rows would make them dense
+                crossed = border.T @ self._Q
+                later[n_coarse : n_coarse + r] = crossed.toarray()
+                root[:r, :r] -= (crossed @ crossed.T).toarray()
+            blocks = later.reshape(len(later), *L.shape[1:], 1)
+            self.first = Reduced.constant(L[..., None], blocks, layout.m)
         coarse, X = dense[:, :n_coarse], dense[:, n_coarse:]
-        border_square = (layout.border.T @ layout.border - between_border.T @ between_border).toarray()
-        mixed = layout.border.T @ X
-        root = np.block([[border_square, mixed], [mixed.T, X.T @ X]])
+        root[:, r:] = layout.root_sums(X)
+        root[r:, r:], root[r:, :r] = X.T @ X, root[:r, r:].T
         self.blocks = Blocks([np.empty(0)] * len(layout.levels), root[..., None])
         for index in range(1, len(layout.levels)):
             level, first = layout.levels[index], layout.offsets[index] - layout.offsets[1]

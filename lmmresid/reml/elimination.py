@@ -148,7 +148,7 @@ class Elimination:
         return self._sums.root[:r] - applied(self._blocks.root[:r], solution.root)
 
     def root_half(self, *, known_beta: bool, information: bool) -> Floats:
-        """Y such that Y'Y is the root's covariance, or with `information` what Z'QZ lacks of the root's block."""
+        """Y, where Y'Y is the root's covariance, or with `information` the root's block less Z'QZ."""
         size = self.layout.n_random if known_beta else self.layout.m
         if information:
             sides = self._scaled_root[:, : self.layout.n_random]
@@ -224,7 +224,7 @@ class Uncertainty:
                 place.effects, place.slots, place.effects, place.slots, -1
             )
             own = np.einsum("ls,isjlb->ijlb", mixing, mixing @ square)
-        return own - np.einsum("ri...,rj...->ij...", half, half)
+        return np.asarray(own - np.einsum("ri...,rj...->ij...", half, half))
 
     @cached
     def _information_half(self) -> Floats:

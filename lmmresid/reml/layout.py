@@ -13,7 +13,7 @@ from scipy import sparse
 
 from lmmresid._arrays import Floats, Ints
 from lmmresid._cache import cached
-from lmmresid._stacks import summing_matrix
+from lmmresid._stacks import side_by_side, summing_matrix
 from lmmresid.design import Grouping, RandomTerm, limits
 
 _LONGEST_CHAIN = 6
@@ -49,7 +49,7 @@ class Placement:
         """(..., slots, groups, B) -> (..., the term's levels, B)."""
         *lead, slots, groups, count = values.shape
         flat = values.reshape(*lead, slots * groups, count)
-        return np.take(flat, self.slot_of_level * groups + self.group_of_level, axis=-2)
+        return np.asarray(np.take(flat, self.slot_of_level * groups + self.group_of_level, axis=-2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Ancestor:
         """Add up (a, b, groups, B) within each of the ancestor's groups."""
         moved = np.moveaxis(blocks, 2, 0)
         total = self.summing @ moved.reshape(len(moved), -1)
-        return np.moveaxis(total.reshape(-1, *moved.shape[1:]), 0, 2)
+        return np.asarray(np.moveaxis(total.reshape(-1, *moved.shape[1:]), 0, 2))
 
     def handed_down(self, values: Floats) -> Floats:
         return np.take(values, self.parent, axis=-2)
@@ -96,12 +96,13 @@ class Layout:
         self, levels: Sequence[Level], border: sparse.csr_array, X: Floats, placements: Sequence[Placement]
     ) -> None:
         self.levels, self.border, self.X, self.placements = levels, border, X, placements
-        self.n, self.m = len(X), border.shape[1] + X.shape[1]
+        self.n = len(X)
+        self.m: int = border.shape[1] + X.shape[1]
         self.n_random = sum(place.effects * place.slots for place in placements)
         self.offsets = np.cumsum([0, *(level.k for level in levels)]).tolist()
         self.width = self.offsets[-1] + self.m
         self.ancestors = [list(self._ancestors_of(index)) for index in range(len(levels))]
-        self.cells = self.m**2 + sum(
+        self.cells: int = self.m**2 + sum(
             len(level.group) * level.k * (self.width - offset)
             for level, offset in zip(levels, self.offsets, strict=False)
         )
@@ -109,7 +110,7 @@ class Layout:
     @cached
     def Z(self) -> sparse.csr_array:
         """The columns of all levels, in full, and then the border."""
-        return sparse.hstack([*(level.spread for level in self.levels), self.border], format="csr")
+        return side_by_side(self.n, [*(level.spread for level in self.levels), self.border])
 
     def root_times(self, coefficients: Floats) -> Floats:
         r = self.border.shape[1]
@@ -141,8 +142,9 @@ class Layout:
 
 def spread_by_group(Z: Floats, codes: Ints, groups: int) -> sparse.csr_array:
     rows, columns = np.nonzero(Z)
+    pointers = np.searchsorted(rows, np.arange(len(Z) + 1))
     return sparse.csr_array(
-        (Z[rows, columns], (rows, columns * groups + codes[rows])), shape=(len(Z), Z.shape[1] * groups)
+        (Z[rows, columns], columns * groups + codes[rows], pointers), shape=(len(Z), Z.shape[1] * groups)
     )
 
 
@@ -171,8 +173,7 @@ def plan(terms: Sequence[RandomTerm], X: Floats, blocks: Grouping | None) -> Lay
             Placement(t, effects, slots, first, np.zeros(slots, dtype=np.intp), np.arange(slots))
         )
         first += effects * slots
-    border = [sparse.csr_array((len(X), 0)), *(_root_columns(terms[t]) for t in in_root)]
-    return Layout(levels, sparse.hstack(border, format="csr"), X, placements)
+    return Layout(levels, side_by_side(len(X), (_root_columns(terms[t]) for t in in_root)), X, placements)
 
 
 def place_in_level(group: Grouping, terms: Sequence[RandomTerm], members: Sequence[int]) -> Level:

@@ -132,7 +132,7 @@ class Likelihood:
         return at.deviance, gradient
 
     def slopes(self, at: Evaluation, responses: Responses) -> tuple[list[Floats], Floats | None]:
-        """The derivatives by each term's G, which are Σ (Z'QZ - Z'Qy y'QZ / σ²), and by the parameters of R."""
+        """The derivatives by each term's G, Σ (Z'QZ - Z'Qy y'QZ / σ²), and by the parameters of R."""
         solved, layout = at.elimination, self.layout
         solution = solved.coefficients(all_levels=at.precision is not None)
         uncertainty = Uncertainty(solved, known_beta=not self.reml, all_levels=at.precision is not None)

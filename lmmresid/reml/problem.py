@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from lmmresid._arrays import Bools, Floats
 from lmmresid._cache import cached
-from lmmresid._stacks import cholesky, mapped
+from lmmresid._stacks import cholesky, mapped, side_by_side
 from lmmresid.covariance import RandomStructure, random_structure, residual_structure
 from lmmresid.design import Design, RandomTerm, limits
 from lmmresid.reml.layout import plan, spread_by_group
@@ -27,7 +27,7 @@ class Problem:
 
     def __init__(self, design: Design, *, reml: bool) -> None:
         self.design = design
-        self.n, self.p = design.X.shape
+        self.n, self.p = len(design.y), len(design.x_names)
         self.root_weights = np.sqrt(design.weights)
         X, self.x_scaling = np.linalg.qr(design.X * self.root_weights[:, None])
         self.X = np.ascontiguousarray(X)
@@ -73,7 +73,7 @@ class Problem:
         return bool((self.root_weights == 1).all() and not self.design.offset.any())
 
     def without_fixed(self, y: Floats) -> tuple[Floats, Floats]:
-        """Least-squares coefficients and residuals. Fitting the residuals keeps a large mean out of the sums."""
+        """Least-squares coefficients and residuals. Fitting the latter keeps a large mean out of sums."""
         coefficients = self.X.T @ y
         rest = y - self.X @ coefficients
         correction = self.X.T @ rest
@@ -138,7 +138,7 @@ class Problem:
 
     @cached
     def _Z(self) -> sparse.csr_array:
-        return sparse.hstack(self.spreads, format="csr")
+        return side_by_side(self.n, self.spreads)
 
     @cached
     def spreads(self) -> list[sparse.csr_array]:

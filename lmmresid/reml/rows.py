@@ -7,6 +7,7 @@ from scipy import sparse
 
 from lmmresid._arrays import Floats
 from lmmresid._cache import cached
+from lmmresid._stacks import dot, side_by_side
 from lmmresid.design import RandomTerm
 from lmmresid.reml.columns import GroupColumns, row_kronecker
 from lmmresid.reml.crossproducts import Blocks
@@ -21,7 +22,7 @@ class RowForms:
 
     def fixed(self, covariance: Floats) -> Floats:
         """x'Σx for the covariance (p, p, B) of the fixed effects."""
-        return self._X.sandwich(covariance)[0, 0]
+        return np.asarray(self._X.sandwich(covariance)[0, 0])
 
     def random(self, G: Sequence[Floats]) -> Floats:
         """The diagonal of ZGZ': (n, B), or (1, B) where all rows have the same."""
@@ -41,11 +42,10 @@ class RowForms:
         if fixed_part is not None:
             total += fixed_part
         if not self._border_is_sparse:
-            for b in range(total.shape[1]):
-                spread = self._dense_border @ covariance.root[:r, :, b]
-                total[:, b] += (spread[:, :r] * self._dense_border).sum(axis=1) + 2 * (
-                    spread[:, r:] * layout.X
-                ).sum(axis=1)
+            border = self._dense_border
+            for b in range(count):
+                spread = border @ covariance.root[:r, :, b]
+                total[:, b] += dot(spread[:, :r].T, border.T) + 2 * dot(spread[:, r:].T, layout.X.T)
         return total
 
     @cached
@@ -69,15 +69,17 @@ class RowForms:
         """From the entries of Σ that involve a random effect to their sum in each row."""
         layout = self._layout
         parts = [*((level.Z, level.spread) for level in layout.levels), (layout.border, layout.border)]
-        tables = [sparse.csr_array((layout.n, 0))]
-        for index, (local, spread) in enumerate(parts[: len(layout.levels) + self._border_is_sparse]):
-            later = [*(2 * other for other, _ in parts[index + 1 :]), 2 * layout.X]
-            columns = sparse.hstack([sparse.csr_array(part) for part in (local, *later)], format="csr")
+        tables = []
+        for index, (local, spread) in enumerate(parts):
+            if not local.shape[1] or (local is layout.border and not self._border_is_sparse):
+                continue
+            later = [2 * other for other, _ in parts[index + 1 :] if other.shape[1]]
+            columns = side_by_side(layout.n, [local, *later, 2 * layout.X])
             # A level's block has its own effects on the second axis, and the root's on the first.
             tables.append(
-                row_kronecker(*((columns, spread) if index < len(layout.levels) else (spread, columns)))
+                row_kronecker(spread, columns) if local is layout.border else row_kronecker(columns, spread)
             )
-        return sparse.hstack(tables, format="csr")
+        return side_by_side(layout.n, tables)
 
     @cached
     def _border_is_sparse(self) -> bool:

@@ -71,7 +71,7 @@ def _standard_starts(likelihood: Likelihood) -> Floats:
         np.concatenate([[], *(one.start(spread) for one, spread in zip(likelihood.random, row, strict=True))])
         for row in dict.fromkeys(spreads)
     ]
-    of_correlation = residual.correlation.starts().T if residual.correlation else [[]]
+    of_correlation = residual.correlation.starts().T if residual.correlation else np.empty((1, 0))
     equal_variances = np.zeros(residual.variance.size)
     return np.array(
         [np.concatenate([g, equal_variances, c]) for g, c in itertools.product(of_G, of_correlation)]

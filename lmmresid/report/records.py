@@ -83,7 +83,7 @@ def residual_table(result: Diagnosis) -> pd.DataFrame:
 
     reasons = np.full(size, "", dtype=object)
     reasons[np.setdiff1d(np.arange(size), fit._design.rows)] = fit.left_out.to_numpy()
-    added = {
+    added: dict[str, Any] = {
         "fitted": fit.fitted().to_numpy(),
         "residual": fit.residuals().to_numpy(),
         "studentized": fit.residuals(scale="studentized").to_numpy(),

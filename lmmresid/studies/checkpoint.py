@@ -35,7 +35,7 @@ class Progress:
 
 
 def load(path: str | os.PathLike[str]) -> Progress | None:
-    """None if there is no such file yet. Any other file than a checkpoint is refused, and so never overwritten."""
+    """None if there is no such file yet. A file that is no checkpoint is refused, and never overwritten."""
     if not Path(path).exists():
         return None
     foreign = LmmresidError(

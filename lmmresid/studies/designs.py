@@ -64,7 +64,7 @@ class Setting:
 
     def response(self, rng: np.random.Generator) -> Floats:
         effects = np.sqrt(self.ratio) * rng.standard_normal(len(self.sizes))
-        return np.repeat(effects, self.sizes) + rng.standard_normal(sum(self.sizes))
+        return np.asarray(np.repeat(effects, self.sizes) + rng.standard_normal(sum(self.sizes)))
 
 
 def paper_settings() -> dict[str, Setting]:

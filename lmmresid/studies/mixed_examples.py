@@ -215,7 +215,7 @@ def _labelled_within(data: pd.DataFrame, unit: str, *, order: str, numbered: boo
 
 
 def _numbered_by_laboratory(data: pd.DataFrame) -> pd.DataFrame:
-    """Laboratories A to N, and the measurements that are not missing counted from 1 by laboratory and sample."""
+    """Laboratories A to N, and the measurements that exist counted from 1 by laboratory and sample."""
     labs, letters = io.as_labels(data, "lab"), list("ABCDEFGHIJKLMN")
     if list(labs.cat.categories) not in (letters, list(range(1, 15))):
         raise LmmresidError(

@@ -79,7 +79,9 @@ def test_the_order_of_the_table_does_not_matter_with_correlated_errors():
     np.testing.assert_allclose(first[["statistic", "p_value"]], second[["statistic", "p_value"]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ 0 + x", "y ~ g", "y ~ 1 + (1 | g)", "y ~ x + offset(x)"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ 0", "y ~ 1", "y ~ 0 + x", "y ~ g", "y ~ 1 + (1 | g)", "y ~ x + offset(x)"]
+)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_every_row_has_a_p_value_or_a_reason(formula):
     data = pd.DataFrame({"y": [3.0, 4, 9, 7, 1, 2, 15, 12], "x": np.arange(8.0), "g": list("aabbccdd")})

@@ -27,7 +27,7 @@ class CompoundSymmetry(Correlation):
 
     def values(self, separations: Floats, params: Floats) -> Floats:
         ratio = np.exp(bounded(params, _LIMIT))
-        return (ratio - 1) / (ratio + self._largest - 1)
+        return np.asarray((ratio - 1) / (ratio + self._largest - 1))
 
     def starts(self) -> Floats:
         return np.array([[0.5, 2.5]])

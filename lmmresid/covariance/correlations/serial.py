@@ -94,7 +94,9 @@ class ContinuousAr1(Correlation):
         return unbounded(np.arctanh(roots), self._LIMIT)[None]
 
     def off_boundary(self, params: Floats) -> Floats:
-        return np.maximum(unbounded(np.abs(bounded(params, self._LIMIT)), self._LIMIT), self.starts().min())
+        return np.asarray(
+            np.maximum(unbounded(np.abs(bounded(params, self._LIMIT)), self._LIMIT), self.starts().min())
+        )
 
     def report(self, params: Floats) -> dict[str, float]:
         log_phi = float(self._log_phi(params)[0])

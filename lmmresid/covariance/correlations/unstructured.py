@@ -35,7 +35,7 @@ class Unstructured(Correlation):
 
     def separation(self, first: Floats, second: Floats) -> Floats:
         later, earlier = np.maximum(first, second)[..., 0], np.minimum(first, second)[..., 0]
-        return later * (later - 1) / 2 + earlier
+        return np.asarray(later * (later - 1) / 2 + earlier)
 
     def calibrate(self, separations: Floats) -> None:
         self._seen = separations.astype(int)

@@ -71,4 +71,4 @@ def select(
 def listed(checks: Wanted | Iterable[Wanted] | None) -> list[Wanted]:
     if checks is None:
         return ["default"]
-    return list(checks) if isinstance(checks, Iterable) and not isinstance(checks, str) else [checks]  # type: ignore[list-item]
+    return list(checks) if isinstance(checks, Iterable) and not isinstance(checks, str) else [checks]

@@ -21,7 +21,7 @@ _FEWEST_PAIRS = 5
 
 
 class Autocorrelation(Probe):
-    """On a regular schedule a lag is that many steps of time, whatever is missing. Otherwise it counts visits."""
+    """On a regular schedule a lag counts steps of time, whatever is missing. Otherwise it counts visits."""
 
     name, title = "autocorrelation", "Autocorrelation"
 

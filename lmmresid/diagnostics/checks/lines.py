@@ -19,7 +19,7 @@ _RIDGE = 1e-10
 class RandomLines(Probe):
     """At each x the lowest and the highest line are tested, relative to the spread of all lines there.
 
-    That makes the test nearly free of G, whose estimate would otherwise fit the observed lines by construction.
+    That makes the test nearly free of G, whose estimate fits the observed lines by construction.
     """
 
     dtype = np.float64
@@ -52,7 +52,7 @@ class RandomLines(Probe):
         lines, scale = (part[..., 0].T for part in self._lines(fit._batch))
         lower, upper = outcome.band.lower[:_GRID], outcome.band.upper[_GRID:]
         beyond = np.maximum(lower - lines / scale, lines / scale - upper)
-        levels, outside = list(self._group.levels), (beyond > 0).any(axis=1)
+        levels, outside = list(self._group.levels), beyond.max(axis=1) > 0
         lower, upper = widened(lower * scale[0], upper * scale[0], lines, beyond > 0)
         worst = worst_first(levels, beyond.max(axis=1), outside)
         finding = f"outside the band: {listing(worst, 5)}" if worst else "all lines lie inside the band"

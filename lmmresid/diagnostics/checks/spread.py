@@ -50,7 +50,7 @@ class GroupSpread(Probe):
         return result
 
     def _scores(self, batch: Batch) -> Floats:
-        return (np.cbrt(self._mean_squares(batch)) - self._centre) / self._scale
+        return np.asarray((np.cbrt(self._mean_squares(batch)) - self._centre) / self._scale)
 
     def __call__(self, batch: Batch) -> Floats:
         scores = self._scores(batch)

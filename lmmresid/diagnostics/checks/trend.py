@@ -17,7 +17,7 @@ _GRID = 21
 
 
 class VarianceTrend(Probe):
-    """Each replicate's line is evaluated at some of the observed fitted values, from the least to the greatest."""
+    """Each replicate's line is evaluated at observed fitted values that span their range."""
 
     title, pivotal = "Variance trend", False
 
@@ -75,7 +75,7 @@ class VarianceTrend(Probe):
 
 
 def _described(outcome: Outcome) -> str:
-    """A line that is outside only in its middle, where the band is narrow, has the wrong level and not slope."""
+    """A line can also leave the band by its level, most easily in the middle, where the band is narrow."""
     line, band = outcome.observed, outcome.band
     departure = line - outcome.expected
     tilts = abs(departure[-1] - departure[0]) > 2 * np.abs(departure).min()

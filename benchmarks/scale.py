@@ -1,0 +1,99 @@
+"""How time and memory grow, on synthetic data: python benchmarks/scale.py [rows | memory | million | cores | screen]
+
+Each measurement runs in a fresh process, so that its peak memory and its workers are its own.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from cases import synthetic_visits
+
+import lmmresid as lr
+
+SLOPES = "y ~ arm * time + (time | subject)"
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def peak_memory() -> str:
+    """On Linux, which counts in kilobytes."""
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+
+
+def rows() -> None:
+    times = []
+    for subjects in (125, 125, 1_250, 12_500):  # the first run pays for the imports
+        data = synthetic_visits(subjects, visits=8)
+        times.append(seconds(lambda data=data: lr.diagnose(lr.fit(SLOPES, data), n_sim=1_000, rng=1)))
+    steps = ", ".join(f"{later / earlier:.1f}x" for earlier, later in zip(times[1:], times[2:], strict=False))
+    print(f"1,000 -> 10,000 -> 100,000 rows, fit and 1,000 replicates: {steps} the time")
+
+
+def memory() -> None:
+    fit = lr.fit(SLOPES, synthetic_visits(12_500, visits=8))
+    taken = seconds(lambda: lr.diagnose(fit, rng=1, n_jobs=1))
+    print(f"100,000 rows in 12,500 subjects, 10,000 replicates, one core: {taken:.0f} s, {peak_memory()}")
+
+
+def million() -> None:
+    data = synthetic_visits(125_000, visits=8)
+    taken = seconds(lambda: lr.fit(SLOPES, data).residuals(scale="studentized"))
+    print(f"A million rows, fit and studentized residuals: {taken:.1f} s, {peak_memory()}")
+
+
+def cores() -> None:
+    ovary = lr.load_dataset("ovary")
+    runs = {
+        "Orthodont, 2,000 replicates": (
+            lr.fit("distance ~ age + (age | Subject)", lr.load_dataset("orthodont")),
+            2_000,
+        ),
+        "4,000 rows, 10,000 replicates": (lr.fit(SLOPES, synthetic_visits(500, visits=8)), 10_000),
+        "16,000 rows, 10,000 replicates": (lr.fit(SLOPES, synthetic_visits(2_000, visits=8)), 10_000),
+        "Ovary with AR(1), 30,000 replicates": (
+            lr.fit("follicles ~ Time + (1 | Mare)", ovary, correlation="ar1(visit | Mare)"),
+            30_000,
+        ),
+        "Ovary with ARMA, 4,000 replicates": (
+            lr.fit("follicles ~ Time + (1 | Mare)", ovary, correlation="arma(visit | Mare, p=1, q=1)"),
+            4_000,
+        ),
+    }
+    for name, (fit, n_sim) in runs.items():
+        lr.diagnose(fit, n_sim=19, n_jobs=2)
+        one, two = (
+            seconds(lambda j=j, f=fit, n=n_sim: lr.diagnose(f, n_sim=n, rng=1, n_jobs=j)) for j in (1, 2)
+        )
+        print(f"{name}: {one:.2f} s on one core, {one / two:.2f}x on two")
+
+
+def screen() -> None:
+    rng = np.random.default_rng(2012)
+    batch = np.repeat(np.arange(20), 5)
+    values = rng.normal(size=(100, 1_000)) + rng.normal(size=(20, 1_000))[batch]
+    values[rng.uniform(size=values.shape) < 0.02] = np.nan
+    data = pd.DataFrame(values).add_prefix("m").assign(batch=batch, dose=rng.uniform(size=100))
+    for jobs in (1, 2):
+        start = time.perf_counter()
+        table = lr.screen("~ dose + (1 | batch)", data, n_sim=2_000, rng=1, n_jobs=jobs)
+        print(
+            f"1,000 responses of 100 rows with 2% missing, 2,000 replicates, n_jobs={jobs}: "
+            f"{time.perf_counter() - start:.0f} s; {(~table['passed']).mean():.1%} fail alone"
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (rows, memory, million, cores, screen)}
+    for name in sys.argv[1:] or parts:
+        process = multiprocessing.get_context("spawn").Process(target=parts[name])
+        process.start()
+        process.join()
