@@ -1,6 +1,6 @@
 """How often the checks find a planted fault, beside Shapiro-Wilk on raw residuals: python benchmarks/power.py
 
-The data are synthetic: 32 groups of 4 rows, with a covariate and a random intercept as variable as the errors.
+The data are synthetic: 32 groups of 4 rows, a covariate, and a random intercept as variable as the errors.
 """
 
 import numpy as np

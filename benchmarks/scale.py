@@ -1,8 +1,11 @@
-"""How time and memory grow, on synthetic data: python benchmarks/scale.py [rows | memory | million | cores | screen]
+"""How time and memory grow, on synthetic data.
+
+    python benchmarks/scale.py [rows | memory | million | cores | screen]
 
 Each measurement runs in a fresh process, so that its peak memory and its workers are its own.
 """
 
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -34,7 +37,7 @@ def rows() -> None:
     for subjects in (125, 125, 1_250, 12_500):  # the first run pays for the imports
         data = synthetic_visits(subjects, visits=8)
         times.append(seconds(lambda data=data: lr.diagnose(lr.fit(SLOPES, data), n_sim=1_000, rng=1)))
-    steps = ", ".join(f"{later / earlier:.1f}x" for earlier, later in zip(times[1:], times[2:], strict=False))
+    steps = ", ".join(f"{later / earlier:.1f}x" for earlier, later in itertools.pairwise(times[1:]))
     print(f"1,000 -> 10,000 -> 100,000 rows, fit and 1,000 replicates: {steps} the time")
 
 

@@ -19,7 +19,6 @@ class RandomStructure(ABC):
     """`limit` caps the logarithm of a standard deviation, roughly."""
 
     size: int
-    description: str
 
     def __init__(self, effects: int, limit: float) -> None:
         self.effects, self.limit = effects, limit
@@ -106,8 +105,6 @@ class _Linear(RandomStructure):
 class Unstructured(_Linear):
     """Any covariance. Λ is its symmetric root, which unlike a Cholesky factor is unique at any rank."""
 
-    description = "unstructured"
-
     def _basis(self) -> Floats:
         rows, columns = np.tril_indices(self.effects)
         basis = np.zeros((len(rows), self.effects, self.effects))
@@ -126,8 +123,6 @@ class Unstructured(_Linear):
 
 
 class Diagonal(_Linear):
-    description = "uncorrelated"
-
     def _basis(self) -> Floats:
         return np.eye(self.effects)[:, :, None] * np.eye(self.effects)
 
@@ -136,15 +131,11 @@ class Diagonal(_Linear):
 
 
 class Independent(_Linear):
-    description = "uncorrelated, one variance"
-
     def _basis(self) -> Floats:
         return np.eye(self.effects)[None]
 
 
 class CompoundSymmetry(_Linear):
-    description = "one variance, one correlation"
-
     def _basis(self) -> Floats:
         mean = np.full((self.effects, self.effects), 1 / self.effects)
         return np.stack([mean, np.eye(self.effects) - mean])
@@ -154,7 +145,6 @@ class Autoregressive(RandomStructure):
     """The parameters are the standard deviation's, and the angle whose sine is the correlation."""
 
     size = 2
-    description = "one variance, AR(1) in the order of the effects"
 
     def factor(self, params: Floats) -> Floats:
         factor = np.zeros((self.effects, self.effects, params.shape[1]), dtype=params.dtype)

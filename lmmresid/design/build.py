@@ -163,7 +163,7 @@ def _position_in_group(call: Call, columns: Columns) -> Floats:
         return np.asarray(columns.rows.astype(float) + 1)
     table = pd.DataFrame(dict(enumerate(keys)))
     counts = table.groupby(list(table), observed=True, dropna=False).cumcount()
-    return np.asarray(counts, dtype=float)[columns.rows] + 1
+    return np.asarray(counts.iloc[columns.rows] + 1, dtype=float)
 
 
 def _positive(weights: Floats, name: str | None, columns: Columns) -> Floats:

@@ -126,7 +126,11 @@ def _judge(
     lower, upper = widened(band.lower, band.upper, observed, band.outside)
     expected = curves.simulated.mean(axis=1, dtype=float)
     outcome = Outcome(dataclasses.replace(band, lower=lower, upper=upper), observed, expected, alpha)
-    return probe.judge(fit, outcome), curves.as_extreme if varies else None
+    check = probe.judge(fit, outcome)
+    if fit._data.attrs.get("synthetic"):  # a panel can be drawn on its own, without the fit's heading
+        panel = dataclasses.replace(check._panel, x_label=f"{check._panel.x_label} (synthetic data)")
+        check = dataclasses.replace(check, _panel=panel)
+    return check, curves.as_extreme if varies else None
 
 
 def _outliers(fit: Fit, interval: Check, qq: Check | None) -> pd.DataFrame:

@@ -146,6 +146,10 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
         )
     for index in design.effect_terms:
         term = design.terms[index]
+        if term.structure == "cs":
+            notes.append(
+                f"The cs(...) term for {term.group.name} gives all its effects one variance, unlike lme4's."
+            )
         for effect, df in zip(term.effects, _degrees_of_freedom(design, batch.problem, index), strict=True):
             if df < _FEW_DEGREES_OF_FREEDOM:
                 notes.append(

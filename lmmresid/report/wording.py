@@ -29,10 +29,8 @@ def verdict(result: Diagnosis) -> str:
         "PASS. The residuals are acceptable" if result.passed else "FAIL. The residuals are not acceptable"
     )
     count = len(result.checks)
-    return (
-        f"{answer} for this model "
-        f"({p_text(result.p_value)}{f' over all {count} checks' if count > 1 else ''})."
-    )
+    scope = {1: "", 2: " over both checks"}.get(count, f" over all {count} checks")
+    return f"{answer} for this model ({p_text(result.p_value)}{scope})."
 
 
 def explanation(result: Diagnosis) -> str:

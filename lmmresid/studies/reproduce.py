@@ -10,7 +10,7 @@ from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.studies import linear_examples, mixed_examples
 from lmmresid.studies.notebook import Analysis
 
-_MIXED = "Schützenmeister & Piepho (2012), Computational Statistics & Data Analysis 56"
+_MIXED = "Schützenmeister & Piepho (2012), Computational Statistics & Data Analysis"
 _NOTES = "Course notes on regression diagnostics, after Kutner et al., Applied Linear Statistical Models"
 
 

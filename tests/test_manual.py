@@ -1,0 +1,114 @@
+"""The examples of the README and the docs, the notebooks, and the built wheel."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from matplotlib import pyplot
+
+import lmmresid as lr
+from lmmresid.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [shlex.split(found[1]) for line in lines if (found := re.search(r"(?:^|bin/)lmmresid (.*)", line))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    lr.load_dataset("coop").to_csv(
+        "results.csv", sep=";", decimal=",", index=False, encoding="cp1252", lineterminator="\r\n"
+    )
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
+    pyplot.close("all")
+    for arguments in commands(page):
+        shortened = (
+            ["--n-datasets", "1", "--n-sim", "19"]
+            if arguments[0] == "size-study" and "--n-datasets" not in arguments
+            else []
+        )
+        assert main([*arguments, *shortened]) == 0
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "linear-models.md")
+    )
+    names = [*lr.__all__, *lr.classical.__all__, *dir(lr.Fit)]
+    assert [
+        name for name in names if not name.startswith("_") and not re.search(rf"\b{name}\b", manual)
+    ] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run_and_are_stored_with_their_figures(path, tmp_path, monkeypatch):
+    def figures(notebook):
+        return sum(
+            "image/png" in output.get("data", {})
+            for cell in notebook.cells
+            for output in cell.get("outputs", [])
+        )
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert figures(notebook) == stored > 0
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    code = "import sys, lmmresid.cli as cli; print(cli.__file__); sys.exit(cli.main())"
+    arguments = [*commands(ROOT / "README.md")[0], "--report", "report.html"]
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert done.stdout.startswith(str(tmp_path / "site"))
+    assert "(M09.3, M13.1)" in done.stdout
+    assert (tmp_path / "orthodont.png").stat().st_size > 10_000
