@@ -101,8 +101,6 @@ def compare(args: Namespace) -> int:
 def screen(args: Namespace) -> int:
     inputs.check_paths(args, "--out")
     data = inputs.table(args)
-    if args.label is not None and args.label not in args.formula:
-        data = data.drop(columns=args.label)
     responses = None if args.responses is None else _matching_columns(args.responses, data)
     options = inputs.model_options(args) | inputs.check_options(args) | inputs.run_options(args)
     with inputs.cluster(args):

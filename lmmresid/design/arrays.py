@@ -59,6 +59,7 @@ class Structure:
     group: Grouping
     options: Mapping[str, Any]
     row_labels: NDArray[Any]
+    by_position: bool  # no covariate was given, so the rows of a group are counted
 
 
 @dataclass(frozen=True, eq=False)

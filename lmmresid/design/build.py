@@ -12,6 +12,7 @@ from lmmresid.design import limits
 from lmmresid.design.arrays import Design, Grouping, RandomTerm, Structure
 from lmmresid.design.columns import LABEL, NUMBER, PREDICTOR, Columns
 from lmmresid.design.matrices import full_rank, model_matrix, random_terms, require_dense_size
+from lmmresid.design.rank import independent_columns
 from lmmresid.design.syntax import Call, parse_calls, parse_formula, split
 from lmmresid.errors import LmmresidError, listing
 
@@ -70,9 +71,11 @@ def build_design(spec: Specification, data: pd.DataFrame) -> Design:
 
     X, names = model_matrix(fixed, columns)
     terms, aliased_effects = random_terms(bars, columns, spec.kinship)
-    terms += _shift_terms(spec.shifts, columns.rows)
+    shifts = _shift_terms(spec.shifts, columns.rows)
     if spec.effects_as_fixed:
         X, names, terms = *_with_effect_columns(X, names, terms), []
+        # A level that now has a fixed effect needs no shift.
+        shifts = [term for term in shifts if independent_columns(np.hstack([X, term.Z]))[-1]]
     X, x_names, aliased = full_rank(X, names)
     predictors = columns.used_in(" ".join([fixed, *(bar.effects for bar in bars)]))
     factors = [columns.grouping([key]) for key in predictors if columns.is_factor(key)]
@@ -85,7 +88,7 @@ def build_design(spec: Specification, data: pd.DataFrame) -> Design:
         weights=_positive(columns.numbers(weights), spec.weights, columns),
         X=X,
         x_names=x_names,
-        terms=tuple(terms),
+        terms=(*terms, *shifts),
         variance=tuple(_structure(call, columns) for call in variance),
         correlation=_structure(correlation[0], columns) if correlation else None,
         rows=columns.rows,
@@ -153,7 +156,17 @@ def _structure(call: Call, columns: Columns) -> Structure:
         names, values = (factor.name,), factor.codes[:, None].astype(float)
     else:
         values = np.column_stack([columns.numbers(name) for name in call.covariates])
-    return Structure(call.kind, call.text, names, values, factor, group, call.options, columns.row_labels)
+    return Structure(
+        call.kind,
+        call.text,
+        names,
+        values,
+        factor,
+        group,
+        call.options,
+        columns.row_labels,
+        not call.covariates,
+    )
 
 
 def _position_in_group(call: Call, columns: Columns) -> Floats:

@@ -17,12 +17,13 @@ from lmmresid import io
 from lmmresid._arrays import Bools, Floats, Ints
 from lmmresid.design.arrays import Grouping
 from lmmresid.design.functions import FACTOR_FUNCTIONS, namespace
+from lmmresid.design.logic import with_r_logic
 from lmmresid.design.syntax import QUOTED
 from lmmresid.errors import LmmresidError, listing, unknown_name
 
 NUMBER, PREDICTOR, LABEL = "number", "predictor", "label"
 _TOKEN = re.compile(
-    rf"{QUOTED}|%in%|\d[\d.]*(?:[eE][+-]?\d+)?|\.\d+|(?:[^\W\d]|\.)[\w.]*|\s+|==|.", re.DOTALL
+    rf"{QUOTED}|%in%|\d[\d.]*(?:[eE][+-]?\d+)?|\.\d+|(?:[^\W\d]|\.)[\w.]*|\s+|[=!]=|.", re.DOTALL
 )
 _PLACEHOLDER = re.compile(r"_column\d+_")
 _COMPARES = re.compile(r"""==|!=|["']""")
@@ -35,6 +36,7 @@ class Columns:
         self.data = data
         self._names = {_normal(str(name)): name for name in data.columns}
         self._placeholders: dict[tuple[Any, str], str] = {}
+        self._as_written: dict[str, str] = {}
         self._values: dict[str, pd.Series] = {}
         self.frame = pd.DataFrame()
         self.rows: Ints = np.arange(len(data))
@@ -47,13 +49,20 @@ class Columns:
         solid = [index for index, token in enumerate(tokens) if not token.isspace()]
         words = ["", "", *(tokens[index] for index in solid), ""]
         calls: list[bool] = []  # for each open bracket, whether Python evaluates its contents
+        python_spans: list[list[int]] = [] if role == PREDICTOR else [[0, len(tokens)]]
         for at, index in enumerate(solid):
             function, before, token, after = words[at : at + 4]
             in_python = role != PREDICTOR or any(calls)
             if token in "({[":
                 calls.append(token != "(" or bool(re.match(r"[^\W\d]", before)))
+                if calls[-1] and not in_python:
+                    python_spans.append([index + 1, index + 1])
             elif token in ")}]":
                 calls = calls[:-1]
+                if in_python and role == PREDICTOR and not any(calls):
+                    python_spans[-1][1] = index
+            elif token == "%in%" and not in_python:
+                tokens[index] = ":"  # formulaic would add the outer factor's main effect, and R does not
             elif token == "^" and in_python:
                 tokens[index] = "**"  # Python would take ^ as exclusive or
             elif (
@@ -69,10 +78,20 @@ class Columns:
                 else:
                     own_role = role
                 tokens[index] = self._resolved(token, own_role, called=after == "(", in_python=in_python)
+        for start, end in reversed(python_spans):
+            tokens[start:end] = [self._with_r_logic("".join(tokens[start:end]))]
         return "".join(tokens)
+
+    def _with_r_logic(self, expression: str) -> str:
+        rewritten = with_r_logic(expression)
+        if rewritten != expression:
+            self._as_written[rewritten] = expression
+        return rewritten
 
     def restore(self, text: str) -> str:
         """The text with the user's own names."""
+        for rewritten, written in self._as_written.items():
+            text = text.replace(rewritten, written)
         names = {placeholder: str(name) for (name, _), placeholder in self._placeholders.items()}
         return _PLACEHOLDER.sub(lambda match: names[match[0]], text.replace(" ** ", "^").replace("**", "^"))
 

@@ -24,7 +24,8 @@ def _log(values: Any, base: float = np.e) -> Any:
 
 
 def _as_numeric(values: Any) -> Any:
-    return values.astype(float)
+    """As in R, a factor gives the numbers of its levels."""
+    return values.cat.codes + 1.0 if hasattr(values, "cat") else values.astype(float)
 
 
 @cache

@@ -91,6 +91,11 @@ def parse_calls(text: str | None, argument: str) -> list[Call]:
     return calls
 
 
+def names_in(text: str) -> set[str]:
+    """All that could be a column's name in the text, the whole of it included."""
+    return {text, *(quoted or plain for quoted, plain in re.findall(r"`([^`]*)`|([^\W\d][\w.]*)", text))}
+
+
 def split(text: str, separator: str) -> list[str]:
     """Split at a pattern, but not inside quotes or brackets."""
     cuts = [(0, 0), *(match.span() for match in re.finditer(separator, _outline(text))), (len(text), 0)]

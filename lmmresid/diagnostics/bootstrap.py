@@ -33,6 +33,7 @@ class Simulation:
     observed: list[Floats]  # in full precision
     n_singular: int
     n_failed: int
+    abandoned: dict[int, int]  # statistic -> its failures
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,13 @@ def simulate(
     n_jobs: int | None = None,
     progress: bool | None = False,
     dtypes: Sequence[DTypeLike] | None = None,
+    dispensable: Sequence[int] = (),
     bootstrap: Callable[..., Bootstrap] = Bootstrap,
 ) -> Simulation:
-    """Apply each statistic to the single `fit` and to `n_sim` refitted replicates of it."""
+    """Apply each statistic to the single `fit` and to `n_sim` refitted replicates of it.
+
+    A `dispensable` statistic that fails too often is abandoned, where any other makes the run fail.
+    """
     observed = [statistic(fit) for statistic in statistics]
     points = sum(map(len, observed))
     advice = f"With these checks, up to {limits.CURVE_CELLS // max(points, 1):,} replicates would fit."
@@ -88,23 +93,26 @@ def simulate(
     sizes = chunk_sizes(fit.problem, n_sim)
     work = bootstrap(fit.problem, fit.params, fit.beta, float(fit.sigma[0]), statistics, streams)
     results = with_progress(run_tasks(work, list(enumerate(sizes)), n_jobs=n_jobs), sizes, "refits", progress)
-    filled, n_singular = 1, 0
-    for chunk, status in itertools.chain.from_iterable(results):
-        good = np.isfinite(status + sum(values.sum(axis=0) for values in chunk))
-        count = int(good.sum())
-        for store, values in zip(curves, chunk, strict=True):
-            store[:, filled : filled + count] = values if good.all() else values[:, good]
-        filled, n_singular = filled + count, n_singular + int(status[good].sum())
-    n_failed = 1 + n_sim - filled
+    status, failed, first = np.empty(n_sim), np.empty((len(curves), n_sim), dtype=bool), 0
+    for tile, own_status in itertools.chain.from_iterable(results):
+        own = slice(first, first := first + len(own_status))
+        status[own] = own_status
+        for store, failures, values in zip(curves, failed, tile, strict=True):
+            store[:, 1:][:, own], failures[own] = values, ~np.isfinite(values.sum(axis=0))
+    abandoned = {
+        index: int(failed[index].sum()) for index in dispensable if failed[index].mean() > _MOST_FAILED
+    }
+    good = np.isfinite(status) & ~np.delete(failed, list(abandoned), axis=0).any(axis=0)
+    n_failed = n_sim - int(good.sum())
     if n_failed > _MOST_FAILED * n_sim:
         raise LmmresidError(
-            f"{n_failed:,} of {n_sim:,} refits did not converge, even from other starts. Above 1% the rest "
-            "would give biased bands. The model has more covariance parameters than such data "
-            "support: simplify it."
+            f"{n_failed:,} of {n_sim:,} refits did not converge, even from other starts. Above 1% the "
+            "rest would give biased bands. The model may have more covariance parameters than such "
+            "data support: simplify it."
         )
-    return Simulation(
-        [store[:, :filled] for store in curves], [one[:, 0] for one in observed], n_singular, n_failed
-    )
+    for index, store in enumerate(curves if n_failed else []):
+        curves[index] = np.compress(np.append(True, good), store, axis=1)
+    return Simulation(curves, [one[:, 0] for one in observed], int(status[good].sum()), n_failed, abandoned)
 
 
 def chunk_sizes(problem: Problem, n_sim: int) -> list[int]:

@@ -12,7 +12,7 @@ import pandas as pd
 from lmmresid._arrays import Floats, Ints
 from lmmresid._parallel import Streams, in_threads, one_blas_thread
 from lmmresid.bands import check_level, enclose
-from lmmresid.diagnostics.bootstrap import Bootstrap, simulate
+from lmmresid.diagnostics.bootstrap import Bootstrap, Simulation, simulate
 from lmmresid.diagnostics.checks import Wanted, listed, select
 from lmmresid.diagnostics.checks.interval import ResidualInterval
 from lmmresid.diagnostics.probe import Outcome, Probe, widened
@@ -20,6 +20,25 @@ from lmmresid.diagnostics.results import Check, Diagnosis
 from lmmresid.diagnostics.verdict import comparable, joint_p_value
 from lmmresid.errors import ConvergenceWarning, LmmresidError
 from lmmresid.model import Fit, as_fit
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Settings:
+    n_sim: int
+    alpha: float
+    band: str
+    checks: list[Wanted]
+    time: str | None
+    streams: Streams
+    n_jobs: int | None = 1
+    progress: bool | None = False
+
+    def __post_init__(self) -> None:
+        check_level(self.n_sim, self.alpha, self.band)
+
+    @property
+    def check_names(self) -> list[str]:
+        return [one if isinstance(one, str) else getattr(one, "__name__", "statistic") for one in self.checks]
 
 
 def diagnose(
@@ -41,79 +60,78 @@ def diagnose(
     column, or "time | subject", for the autocorrelation check. One `rng` seed gives one result, whatever
     `n_jobs` is.
     """
-    check_level(n_sim, alpha, band)
-    result = run(as_fit(fit), n_sim, alpha, band, listed(checks), time, Streams(rng), n_jobs, progress)
+    settings = Settings(n_sim, alpha, band, listed(checks), time, Streams(rng), n_jobs, progress)
+    result = run(as_fit(fit), settings)
     if result.n_failed:
         message = f"{result.n_failed} of {n_sim:,} refits did not converge and were left out."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def run(
-    fit: Fit,
-    n_sim: int,
-    alpha: float,
-    band: str,
-    checks: list[Wanted],
-    time: str | None,
-    streams: Streams,
-    n_jobs: int | None,
-    progress: bool | None,
-    bootstrap: Callable[..., Bootstrap] = Bootstrap,
-) -> Diagnosis:
-    if not fit.converged:
-        raise LmmresidError(
-            "The fit did not converge, so there is no model to simulate from. Try a simpler model."
-        )
+def run(fit: Fit, settings: Settings, bootstrap: Callable[..., Bootstrap] = Bootstrap) -> Diagnosis:
     with one_blas_thread():
-        wanted, skipped = select(fit, checks, time)
+        wanted, skipped = select(fit, settings.checks, settings.time)
         if not wanted:
             raise _nothing_to_check(skipped)
         probes = list({**wanted, ResidualInterval.name: ResidualInterval()}.values())
-        dtypes = [probe.dtype for probe in probes]
-        simulation = simulate(
-            fit._batch,
-            probes,
-            n_sim,
-            streams,
-            n_jobs=n_jobs,
-            progress=progress,
-            dtypes=dtypes,
-            bootstrap=bootstrap,
-        )
-        if simulation.n_failed:
-            check_level(n_sim - simulation.n_failed, alpha)
+        simulation = simulate_checks(fit, probes, settings, bootstrap)
         tasks = list(zip(probes, simulation.curves, simulation.observed, strict=True))
+        for index, count in sorted(simulation.abandoned.items(), reverse=True):
+            skipped[tasks.pop(index)[0].name] = (
+                f"{count:,} of its own {settings.n_sim:,} refits did not converge"
+            )
         worth_threads = sum(curves.size for curves in simulation.curves) > 10_000_000
-        judged = in_threads(partial(_judge, fit, alpha, band), tasks, n_jobs if worth_threads else 1)
+        judged = in_threads(
+            partial(_judge, fit, settings.alpha, settings.band),
+            tasks,
+            settings.n_jobs if worth_threads else 1,
+        )
 
     results = {check.name: check for check, _ in judged}
     orders = {check.name: order for check, order in judged if check.name in wanted and order is not None}
-    skipped |= {
-        name: "its values are fixed by the design, whatever the data" for name in wanted if name not in orders
-    }
+    pinned = [name for name in results if name in wanted and name not in orders]
+    skipped |= dict.fromkeys(pinned, "its values are fixed by the design, whatever the data")
     if not orders:
         raise _nothing_to_check(skipped)
-    p_value = joint_p_value(list(orders.values()), [results[name].p_value for name in orders])
-    names = [one if isinstance(one, str) else getattr(one, "__name__", "statistic") for one in checks]
+    options = {
+        "checks": None if settings.checks == ["default"] else settings.check_names,
+        "time": settings.time,
+    }
     return Diagnosis(
         fit=fit,
         checks={name: results[name] for name in orders},
         skipped=skipped,
-        p_value=p_value,
+        p_value=joint_p_value(list(orders.values()), [results[name].p_value for name in orders]),
         outliers=_outliers(fit, results[ResidualInterval.name], results.get("conditional_qq")),
-        alpha=alpha,
-        band=band,
-        n_sim=n_sim,
+        alpha=settings.alpha,
+        band=settings.band,
+        n_sim=settings.n_sim,
         n_singular=simulation.n_singular,
         n_failed=simulation.n_failed,
-        seed=streams.seed,
+        seed=settings.streams.seed,
         _interval=results[ResidualInterval.name],
-        _options={
-            **({} if names == ["default"] else {"checks": names}),
-            **({} if time is None else {"time": time}),
-        },
+        _options={name: value for name, value in options.items() if value is not None},
     )
+
+
+def simulate_checks(
+    fit: Fit, probes: list[Probe], settings: Settings, bootstrap: Callable[..., Bootstrap] = Bootstrap
+) -> Simulation:
+    if not fit.converged:
+        raise LmmresidError("The fit did not converge, so there is no model to simulate. Try a simpler one.")
+    simulation = simulate(
+        fit._batch,
+        probes,
+        settings.n_sim,
+        settings.streams,
+        n_jobs=settings.n_jobs,
+        progress=settings.progress,
+        dtypes=[probe.dtype for probe in probes],
+        dispensable=[index for index, probe in enumerate(probes) if probe.dispensable],
+        bootstrap=bootstrap,
+    )
+    check_level(settings.n_sim - simulation.n_failed, settings.alpha)
+    return simulation
 
 
 def _judge(

@@ -11,7 +11,7 @@ from lmmresid._parallel import Streams
 from lmmresid.bands import check_level
 from lmmresid.diagnostics.bootstrap import simulate
 from lmmresid.errors import LmmresidError
-from lmmresid.model import Comparison, as_fit, likelihood_ratio
+from lmmresid.model import Comparison, Fit, as_fit, likelihood_ratio
 from lmmresid.model.comparison import matching_rows
 from lmmresid.reml import Batch, Problem
 from lmmresid.reml.estimate import fit_afresh
@@ -31,7 +31,12 @@ def compare(
     With `n_sim`, both are refitted to responses simulated from the smaller one. That p-value holds for a
     variance on its boundary, where the chi-squared one is too large.
     """
-    small, large = sorted([as_fit(small), as_fit(large)], key=lambda one: one.n_parameters)
+    fits = [as_fit(small), as_fit(large)]
+    if not any(
+        isinstance(given, Fit) or one._design.terms for given, one in zip((small, large), fits, strict=True)
+    ):
+        fits = [one._refit(method="ml") for one in fits]  # the likelihood of statsmodels' least squares
+    small, large = sorted(fits, key=lambda one: one.n_parameters)
     if not (small.converged and large.converged):
         raise LmmresidError("One of the fits did not converge, so its likelihood is not known.")
     result = likelihood_ratio(small, large)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lmmresid._parallel import Streams
-from lmmresid.bands import check_level
-from lmmresid.diagnostics.checking import run
+from lmmresid.diagnostics.checking import Settings, run
 from lmmresid.diagnostics.results import Diagnosis
 from lmmresid.errors import LmmresidError
 from lmmresid.model import Fit, as_fit
 
+_BOTH = ("conditional_qq", "conditional_interval")
 _COLUMNS = ["step", "response", "fitted", "studentized", "lower", "upper", "interval_p", "qq_p"]
 
 
@@ -49,24 +49,14 @@ def search_outliers(
 
     The fit that was passed in is unchanged. Whether to leave the flagged rows out is the user's decision.
     """
-    check_level(n_sim, alpha, band)
+    settings = Settings(n_sim, alpha, band, list(_BOTH), None, Streams(rng), n_jobs, progress)
     if not isinstance(max_steps, int) or max_steps < 1:
         raise LmmresidError(f"max_steps must be a whole number from 1 up, but is {max_steps!r}.")
-    current, streams = as_fit(fit), Streams(rng)
+    current = as_fit(fit)
     positions: list[int] = []
     steps: list[tuple[Any, ...]] = []
     while True:
-        result = run(
-            current,
-            n_sim,
-            alpha,
-            band,
-            ["conditional_qq", "conditional_interval"],
-            None,
-            streams,
-            n_jobs,
-            progress,
-        )
+        result = run(current, settings)
         both = result.outliers[result.outliers["outside_qq"].to_numpy(dtype=bool)]
         if both.empty or len(steps) == max_steps:
             break
@@ -85,7 +75,7 @@ def search_outliers(
         positions.append(int(current._design.rows[row]))
         current = current._refit(dropped=tuple(sorted([*current._spec.dropped, positions[-1]])))
     trail = pd.DataFrame(steps, index=current._data.index[positions], columns=_COLUMNS)
-    return OutlierSearch(trail, current, _why_stopped(result, more=not both.empty), streams.seed)
+    return OutlierSearch(trail, current, _why_stopped(result, more=not both.empty), settings.streams.seed)
 
 
 def _why_stopped(last: Diagnosis, *, more: bool) -> str:

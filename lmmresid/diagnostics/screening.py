@@ -15,12 +15,11 @@ import pandas as pd
 from lmmresid import io
 from lmmresid._arrays import Floats
 from lmmresid._parallel import Streams, run_tasks, with_progress
-from lmmresid.bands import check_level
 from lmmresid.design import Columns, Design, Specification, build_design, quoted
 from lmmresid.design.columns import NUMBER
-from lmmresid.design.syntax import QUOTED, split
+from lmmresid.design.syntax import QUOTED, names_in, split
 from lmmresid.diagnostics.bootstrap import Bootstrap, Tile
-from lmmresid.diagnostics.checking import run
+from lmmresid.diagnostics.checking import Settings, run
 from lmmresid.diagnostics.checks import Wanted, listed, select
 from lmmresid.diagnostics.probe import Probe
 from lmmresid.errors import DataWarning, LmmresidError, unknown_name
@@ -71,7 +70,7 @@ def screen(
     responses are all columns that the model does not use and that hold numbers. `adjust` is "bh"
     (Benjamini-Hochberg) or "holm". A column that cannot be checked has its reason under `error`.
     """
-    check_level(n_sim, alpha)
+    settings = Settings(n_sim, alpha, "exact", listed(checks), time, Streams(rng))
     if adjust not in ("bh", "holm"):
         raise unknown_name("adjustment", adjust, ["bh", "holm"])
     frame, sides = io.as_frame(data), split(formula, "~") if isinstance(formula, str) else []
@@ -80,17 +79,12 @@ def screen(
             f'Write "~ x + (1 | g)", or "log(.) ~ ..." with a dot for the response, not {formula!r}.'
         )
     spec = specification(f"0 ~ {sides[1]}", variance, correlation, weights, method, kinship)
-    job = _Job(spec, sides[0] or ".", n_sim, alpha, listed(checks), time, Streams(rng))
+    job = _Job(spec, sides[0] or ".", settings)
     used, is_linear = job.rehearse(frame)
     names = _response_names(frame, responses, used)
     size = _COLUMNS_PER_LINEAR_TASK if is_linear else _COLUMNS_PER_TASK
-    others = [name for name in frame.columns if name not in set(names) or str(name) in used]
     parts = [names[first : first + size] for first in range(0, len(names), size)]
-    needed = [
-        name
-        for name in others
-        if str(name) in used or any(str(name) in str(text) for text in (time, *job.checks))
-    ]
+    needed = [name for name in frame.columns if str(name) in used]
     tasks = [(part, frame[list(dict.fromkeys([*needed, *part]))]) for part in parts]
     results = with_progress(
         run_tasks(job, tasks, n_jobs=n_jobs, seconds_for_processes=3),
@@ -101,23 +95,22 @@ def screen(
     table = pd.DataFrame(
         [row for rows in results for row in rows], index=pd.Index(names, name="response"), columns=_TABLE
     )
-    table["p_adjusted"] = _adjusted(table["p_value"].to_numpy(dtype=float), adjust)
+    table.attrs = {"seed": settings.streams.seed, "n_sim": n_sim, "alpha": alpha, "adjust": adjust}
+    return _with_verdicts(table.astype({"n_obs": "Int64", "p_value": float}), settings, adjust)
+
+
+def _with_verdicts(table: pd.DataFrame, settings: Settings, adjust: str) -> pd.DataFrame:
+    table["p_adjusted"] = _adjusted(table["p_value"].to_numpy(), adjust)
     for verdict, p_value in (("passed", "p_value"), ("passed_adjusted", "p_adjusted")):
-        table[verdict] = (table[p_value] > alpha).astype("boolean").mask(table[p_value].isna())
-    table["n_obs"] = table["n_obs"].astype("Int64")
-    table.attrs = {"seed": job.streams.seed, "n_sim": n_sim, "alpha": alpha, "adjust": adjust}
-    tested = int(table["p_value"].notna().sum())
-    if (
-        tested / (n_sim + 1) > alpha
-        and (table["p_value"] <= 1 / (0.98 * n_sim)).any()
-        and table["passed_adjusted"].all()
-    ):
+        table[verdict] = (table[p_value] > settings.alpha).astype("boolean").mask(table[p_value].isna())
+    tested, at_floor = table["p_value"].count(), table["p_value"] < 1.5 / (settings.n_sim + 1)
+    if tested > 1 and table["passed_adjusted"][at_floor].any():
         warnings.warn(
-            f"With {n_sim:,} replicates and {tested:,} columns, even the smallest possible p-value "
-            "passes after "
-            f"adjustment. To single out one bad column, use n_sim={int(2 * tested / alpha)} or more.",
+            f"With {settings.n_sim:,} replicates and {tested:,} columns, even the smallest possible "
+            "p-value passes after adjustment. To single out one bad column, use "
+            f"n_sim={int(2 * tested / settings.alpha)} or more.",
             DataWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return table
 
@@ -128,19 +121,23 @@ class _Job:
 
     spec: Specification
     response: str
-    n_sim: int
-    alpha: float
-    checks: list[Wanted]
-    time: str | None
-    streams: Streams
+    settings: Settings
 
     def rehearse(self, frame: pd.DataFrame) -> tuple[set[str], bool]:
-        """Meet the model's faults now, not once per column. Gives its columns, and if it is linear."""
-        design = build_design(self.spec, frame)
-        design = dataclasses.replace(design, y=self.streams[0].standard_normal(len(design.y)) + design.offset)
+        """Meet the model's faults now, not once per column. Gives the columns in use, and if it is linear."""
+        design, settings = build_design(self.spec, frame), self.settings
+        design = dataclasses.replace(
+            design, y=settings.streams[0].standard_normal(len(design.y)) + design.offset
+        )
         problem = Problem(design, reml=self.spec.method == "reml")
-        select(Fit._from_design(self.spec, frame, design, problem, warn=False), self.checks, self.time)
-        return set(design.columns), problem.likelihood.size == 0
+        select(
+            Fit._from_design(self.spec, frame, design, problem, warn=False), settings.checks, settings.time
+        )
+        arguments = [name.partition("[")[2].removesuffix("]") for name in settings.check_names]
+        mentioned = [_with_response(self.response, "1"), settings.time or "", *arguments]
+        Columns(frame).protect(mentioned[0], NUMBER)
+        others = {name for text in mentioned for name in names_in(text)}
+        return {*design.columns, *others}, problem.likelihood.size == 0
 
     def __call__(self, task: tuple[Sequence[Any], pd.DataFrame]) -> list[dict[str, Any]]:
         names, frame = task
@@ -150,20 +147,11 @@ class _Job:
     def _row(self, name: Any, frame: pd.DataFrame, designs: dict[bytes, Any]) -> dict[str, Any]:
         try:
             fit, memory = self._fit(name, frame, designs)
-            shares = fit._batch.problem.likelihood.size == 0 and fit.n_obs * self.n_sim <= _SHARED_CELLS
-            bootstrap = partial(_SharedBootstrap, memory=memory) if shares else Bootstrap
-            result = run(
-                fit,
-                self.n_sim,
-                self.alpha,
-                "exact",
-                self.checks,
-                self.time,
-                self.streams,
-                1,
-                False,
-                bootstrap,
+            shares = (
+                fit._batch.problem.likelihood.size == 0 and fit.n_obs * self.settings.n_sim <= _SHARED_CELLS
             )
+            bootstrap = partial(_SharedBootstrap, memory=memory) if shares else Bootstrap
+            result = run(fit, self.settings, bootstrap)
         except LmmresidError as error:
             return {"failed_checks": [], "outliers": [], "note": "", "error": str(error)}
         notes = [
@@ -226,7 +214,11 @@ def _with_response(template: str, name: str) -> str:
 
 def _response_names(frame: pd.DataFrame, responses: Iterable[str] | None, used: set[str]) -> list[Any]:
     if responses is None:
-        names = [name for name in frame.columns if str(name) not in used and _holds_numbers(frame[name])]
+        names = [
+            name
+            for name in frame.columns
+            if str(name) not in {*used, frame.index.name} and _holds_numbers(frame[name])
+        ]
     else:
         names = list(dict.fromkeys([responses] if isinstance(responses, str) else responses))
         for name in names:

@@ -29,6 +29,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "action": "append",
         "help": "what stands for a missing value (repeatable)",
     },
+    "text": {
+        "metavar": "COL",
+        "action": "append",
+        "help": "keep numbers such as 1.10 as written (repeatable)",
+    },
     "wide": {"metavar": "COLUMNS", "help": "columns to stack: A,B,C or a range A:C or a pattern 'Lab*'"},
     "wide_names": {
         "metavar": "NAME,NAME",
@@ -58,6 +63,8 @@ def read_data(args: Namespace) -> pd.DataFrame:
         return data
     if not exists and source.isidentifier():
         raise unknown_name("file or bundled data set", source, io.dataset_names())
+    if getattr(args, "label", None) is not None:
+        options["text"] = [*options.get("text", []), args.label]
     return io.read_table(source, **options)
 
 

@@ -54,8 +54,8 @@ def infer(
         values = _numbers(column, conventions, missing, notes)
         values = _dates(column, conventions, notes) if values is None else values
         typed.append(_text(column, missing, notes) if values is None else values)
-    if conventions.spelled_numbers:
-        notes.add(f"spelling of numbers kept in {listing(conventions.spelled_numbers, 4)}")
+    if found := [name for name in conventions.spelled_numbers if name not in given.spelled_numbers]:
+        notes.add(f"spelling of numbers kept in {listing(found, 4)}")
     return typed, conventions
 
 
@@ -73,13 +73,15 @@ def _file_conventions(columns: list[_Column], given: Conventions, sep: str | Non
     marks = {shown_decimal(texts) for texts in probes if 2 * sum(map(is_number, texts)) > len(texts)} - {None}
     # The mark must suit the separator too: a label such as 1.2 or "1,2" is weak evidence.
     if marks == {","} and sep != ",":
-        return replace(given, point_implies=",", comma_implies=",", spelled_numbers=[])
+        return replace(
+            given, point_implies=",", comma_implies=",", spelled_numbers=list(given.spelled_numbers)
+        )
     is_doubtful = "," in marks or (sep == ";" and not marks)
     return replace(
         given,
         point_implies=None if is_doubtful and sep != "," else ".",
         comma_implies="." if marks == {"."} and sep == "," else None,
-        spelled_numbers=[],
+        spelled_numbers=list(given.spelled_numbers),
     )
 
 
@@ -111,6 +113,8 @@ def _numbers(
     if only_digits and re.search(r"(?m)^0\d", joined):
         return _as_written(column, kept)  # 007 is a name
     is_long = only_digits and bool((values >= 2**53).any())
+    if column.name in conventions.spelled_numbers and not only_digits and not native.any():
+        return _as_written(column, kept)
     if is_long or _spellings_differ(column.levels[kept], values, joined):
         conventions.spelled_numbers.append(column.name)
         return _as_written(column, kept)

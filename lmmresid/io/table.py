@@ -7,7 +7,7 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from lmmresid.errors import LmmresidError
+from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.io import decoding, delimited
 from lmmresid.io.conventions import Conventions, option
 from lmmresid.io.dates import ORDERS
@@ -31,6 +31,7 @@ def read_table(
     header_row: int | None = None,
     dates: str | None = None,
     missing: str | Sequence[str] | None = None,
+    text: str | Sequence[str] | None = None,
     wide: str | Sequence[str] | None = None,
     wide_names: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
@@ -49,10 +50,13 @@ def read_table(
     header_row : the row with the column names, counted from 1.
     dates : the order of day, month and year: "dmy", "mdy" or "ymd".
     missing : what stands for a missing value. Columns of labels then know no other spelling.
+    text : columns of numbers to keep as written, such as the labels 1.9 and 1.10.
     wide : the columns to stack: names, a range "LabA:LabF" or a pattern "Lab*".
     wide_names : the two columns that stacking makes; by default "variable" and "value".
     """
-    conventions = _given_conventions(decimal, thousands, dates)
+    conventions = replace(
+        _given_conventions(decimal, thousands, dates), spelled_numbers=_spellings(text) or []
+    )
     gaps = _spellings(missing)
     if wide is None and wide_names is not None:
         raise LmmresidError(f"Name the columns to stack too, as in {option('wide', 'first:last')}.")
@@ -76,6 +80,9 @@ def read_table(
             kept = frame.iloc[:, stacking.kept]
             frame = stacking.long_table(kept, _typed_headers(stacking), pd.Series(values).infer_objects())
 
+    for name in _spellings(text) or []:
+        if name not in frame.columns:
+            raise unknown_name("column", name, frame.columns)
     if stacking is not None:
         notes.add(f"{len(stacking.stacked)} columns stacked into {stacking.variable} and {stacking.value}")
     notes.add(f"{count(len(frame), 'row')}, {count(frame.shape[1], 'column')}")

@@ -1,5 +1,6 @@
 """Take a statsmodels result as a fit: its arrays become a table and a formula, which we fit anew."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,10 @@ def as_fit(model: Any) -> Fit:
             f"but got {kind or type(model).__name__}."
         )
     assert source is not None
-    table = _Table(source.data.row_labels if source.data.row_labels is not None else range(len(source.endog)))
+    labels, dropped = source.data.row_labels, getattr(source.data, "missing_row_idx", None) or []
+    table = _Table(
+        np.delete(np.arange(len(source.endog) + len(dropped)), dropped) if labels is None else labels
+    )
     response = table.add(source.endog_names, source.endog)
     terms = [table.effects(source.exog_names, source.exog)]
     if kind == "MixedLM":
@@ -89,6 +93,11 @@ def _random_terms(result: Any, model: Any, table: _Table) -> list[str]:
     return terms
 
 
+def _distinct(names: Any) -> list[str]:
+    texts = list(map(str, names))
+    return texts if len(set(texts)) == len(texts) else [str(position) for position in range(len(texts))]
+
+
 def _variance_component(name: str, blocks: Any, model: Any, table: _Table, outer: list[str]) -> str:
     """Each group has its own columns, whose effects are independent with one variance."""
     blocks = [block.toarray() if hasattr(block, "toarray") else np.asarray(block) for block in blocks]
@@ -97,7 +106,7 @@ def _variance_component(name: str, blocks: Any, model: Any, table: _Table, outer
     column_names = model.exog_vc.colnames[model.exog_vc.names.index(name)]
     for group, block, names in zip(model.group_labels, blocks, column_names, strict=True):
         matrix[model.row_indices[group], : block.shape[1]] = block
-        level_names[model.row_indices[group]] = np.array(list(map(str, names)))[np.abs(block).argmax(axis=1)]
+        level_names[model.row_indices[group]] = np.array(_distinct(names))[np.abs(block).argmax(axis=1)]
     if (np.count_nonzero(matrix, axis=1) > 1).any():
         if not outer:
             raise LmmresidError(
@@ -110,7 +119,9 @@ def _variance_component(name: str, blocks: Any, model: Any, table: _Table, outer
         )
     values = matrix.sum(axis=1)
     if matrix.shape[1] > 1:
-        levels = pd.Series(level_names, dtype=str).str.replace(r"^.*\[(?:T\.)?(.*)\]$", r"\1", regex=True)
+        levels = [":".join(re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", full)) for full in level_names]
+        if len(set(levels)) < len(set(level_names)):
+            levels = list(level_names)
         outer = [*outer, table.add(name, pd.Categorical(levels))]
     effect = "1" if (values == 1).all() else f"0 + {table.add(name, values)}"
     return f"({effect} | {':'.join(outer)})"

@@ -123,11 +123,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
         notes.append("These are synthetic data.")
     if spec.dropped:
         notes.append(f"Dropped on request: {listing(data.index[list(spec.dropped)], 20)}.")
-    if spec.shifts:
-        notes.append(
-            "Downweighted, each with an extra variance of its own: "
-            f"{listing((s.name for s in spec.shifts), 20)}."
-        )
+    if shifted := [term.group.name for term in design.terms if term.shift]:
+        notes.append(f"Downweighted, each with an extra variance of its own: {listing(shifted, 20)}.")
     if spec.effects_as_fixed:
         notes.append(
             f"The random effects are taken as fixed; {len(design.aliased)} aliased columns were dropped."

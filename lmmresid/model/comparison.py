@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from lmmresid._arrays import Floats, Ints
 from lmmresid.errors import LmmresidError
 from lmmresid.model.fitting import Fit
+from lmmresid.model.nesting import covariance_nests, spans
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> Comparison:
     """The chi-squared test. `small` has no more parameters than `large`."""
     order = matching_rows(small, large)
     X_small, X_large = small._design.X[order], large._design.X
-    inside = _spans(X_large, np.column_stack([X_small, small._design.offset[order] - large._design.offset]))
+    inside = spans(X_large, np.column_stack([X_small, small._design.offset[order] - large._design.offset]))
     if small.method != large.method:
         raise LmmresidError("One fit is by REML and the other by ML. Fit both by the same method.")
     if small.method == "reml" and not (
@@ -54,7 +55,7 @@ def likelihood_ratio(small: Fit, large: Fit) -> Comparison:
         )
     statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
     notes, p_value = [], np.nan
-    if df == 0 or statistic < -1e-4 or not inside or not _covariance_may_nest(small, large):
+    if df == 0 or statistic < -1e-4 or not inside or not covariance_nests(small, large, order):
         notes.append(
             "Neither model is a special case of the other, so there is no chi-squared test. Go by AIC or BIC."
         )
@@ -96,31 +97,10 @@ def matching_rows(small: Fit, large: Fit) -> Ints:
     return np.asarray(order)
 
 
-def _spans(X: Floats, columns: Floats) -> bool:
-    basis = np.linalg.qr(X)[0]
-    left = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
-    return bool(
-        (left <= 1e-6 * columns.std(axis=0) * np.sqrt(len(X)) + 1e-12 * np.linalg.norm(columns, axis=0)).all()
-    )
-
-
 def _same_volume(first: Floats, second: Floats) -> bool:
     """The REML likelihood holds the log determinant of X'X."""
     volumes = [np.log(np.abs(np.diag(np.linalg.qr(X, mode="r")))).sum() for X in (first, second)]
     return bool(abs(volumes[0] - volumes[1]) < 1e-5)
-
-
-def _covariance_may_nest(small: Fit, large: Fit) -> bool:
-    """False where the large model plainly lacks something of the small one's covariance."""
-    first, second = small._design, large._design
-    sizes = {len(term.group) for term in second.terms}
-    if second.correlation and second.correlation.kind in ("cs", "us"):
-        sizes.add(len(second.correlation.group))
-    lacks_term = any(len(term.group) not in sizes for term in first.terms if not term.shift)
-    lacks_structure = (first.variance and not second.variance) or (
-        first.correlation and first.correlation.kind != "cs" and not second.correlation
-    )
-    return not (lacks_term or lacks_structure) and small._spec.weights == large._spec.weights
 
 
 def _variances(one: Fit) -> int:

@@ -12,11 +12,10 @@ from lmmresid._cache import cached
 from lmmresid._stacks import side_by_side
 from lmmresid.covariance import independent_errors
 from lmmresid.design import limits
-from lmmresid.reml.batch import studentized
+from lmmresid.reml.conditional import fitted_variance, studentized_conditional
 from lmmresid.reml.crossproducts import ConstantProducts, orthonormal_by_group
-from lmmresid.reml.elimination import Uncertainty
 from lmmresid.reml.layout import Layout, Level, admissible_groups, columns_within, place_in_level
-from lmmresid.reml.likelihood import Evaluation, Likelihood
+from lmmresid.reml.likelihood import Likelihood
 from lmmresid.reml.problem import Problem
 from lmmresid.reml.rows import RowForms
 from lmmresid.reml.search import search_near
@@ -49,13 +48,17 @@ class FixedAnalysis:
         found = search_near(likelihood, responses, start)
         with np.errstate(all="ignore"):
             at = likelihood.evaluate(found.params, responses)
-            e = likelihood.conditional_residuals(y, at.elimination.coefficients(all_levels=True))
-            if likelihood.size:
-                variance = likelihood.residual.sd(found.params) ** 2 - self._fitted_variance(at)
-            else:
-                variance = 1 - self.leverage
-            variance[self.leverage[:, 0] > 1 - 1e-8] = np.nan
-            return studentized(e, variance, np.sqrt(at.elimination.rss / self.df)), found.converged
+            values = studentized_conditional(
+                likelihood,
+                self._rows,
+                y,
+                found.params,
+                e=likelihood.conditional_residuals(y, at.elimination.coefficients(all_levels=True)),
+                explained=fitted_variance(at, self._rows) if likelihood.size else self.leverage.copy(),
+                sigma=np.sqrt(at.elimination.rss / self.df),
+                undefined=self.leverage[:, 0] > 1 - 1e-8,
+            )
+        return values, found.converged
 
     def sum_of_squares(self, y: Floats) -> float:
         """What least squares leaves of one response (n, 1)."""
@@ -68,7 +71,7 @@ class FixedAnalysis:
         """Under least squares: (n, 1)."""
         with np.errstate(all="ignore"):
             responses = self._unweighted.responses(np.zeros((self.likelihood.layout.n, 1)))
-            return self._fitted_variance(self._unweighted.evaluate(np.zeros((0, 1)), responses))
+            return fitted_variance(self._unweighted.evaluate(np.zeros((0, 1)), responses), self._rows)
 
     @cached
     def _unweighted(self) -> Likelihood:
@@ -76,11 +79,6 @@ class FixedAnalysis:
             return self.likelihood
         layout = self.likelihood.layout
         return Likelihood(layout, (), independent_errors(layout.n), reml=True, df=self.df)
-
-    def _fitted_variance(self, at: Evaluation) -> Floats:
-        covariance = Uncertainty(at.elimination, known_beta=False, all_levels=True).covariance
-        r = self.likelihood.layout.border.shape[1]
-        return self._rows.joint(covariance, self._rows.fixed(covariance.root[r:, r:]))
 
 
 def _absorbed_level(problem: Problem) -> tuple[list[Level], list[int]]:

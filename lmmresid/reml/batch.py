@@ -9,6 +9,7 @@ from lmmresid._arrays import Bools, Floats
 from lmmresid._cache import cached
 from lmmresid._stacks import applied, cholesky, diagonal, identity, product, transposed
 from lmmresid.covariance import ZERO_SD
+from lmmresid.reml.conditional import studentized, studentized_conditional
 from lmmresid.reml.crossproducts import Blocks
 from lmmresid.reml.elimination import Coefficients, Uncertainty
 from lmmresid.reml.likelihood import Responses
@@ -155,10 +156,17 @@ class Batch:
 
     @cached
     def studentized_conditional(self) -> Floats:
-        variance = self.fitted_variance
-        np.subtract(self.error_sd**2, variance, out=variance)
-        variance[self.problem.leverage_one] = np.nan
-        return studentized(self.conditional, variance, self.sigma)
+        problem = self.problem
+        return studentized_conditional(
+            problem.likelihood,
+            problem.rows,
+            self.y,
+            self.params,
+            e=self.conditional,
+            explained=self.fitted_variance,
+            sigma=self.sigma,
+            undefined=problem.leverage_one,
+        )
 
     @cached
     def studentized_marginal(self) -> Floats:
@@ -273,11 +281,3 @@ class Batch:
 
 def is_singular(G: Floats) -> Bools:
     return np.asarray(np.isnan(cholesky(G - ZERO_SD**2 * identity(len(G), 3))[-1, -1]))
-
-
-def studentized(values: Floats, variance: Floats, sigma: Floats) -> Floats:
-    """values / (σ √variance). Overwrites `variance`."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        result: Floats = values / np.sqrt(variance, out=variance)
-        result *= 1 / sigma
-    return result

@@ -93,7 +93,8 @@ def tests_summary(tests: pd.DataFrame) -> str:
     notes = [f"{name}: {note}" for name, note in tests["note"].items() if note]
     heading = "Classical tests (not adjusted for their number)"
     return _joined(
-        [heading, table(tests.drop(columns="note").rename_axis(None), most=60, digits=4)], _notes(notes)
+        [heading, table(tests.drop(columns="note").fillna({"df": ""}).rename_axis(None), most=60, digits=4)],
+        _notes(notes),
     )
 
 

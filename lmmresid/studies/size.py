@@ -6,7 +6,7 @@ import time as clock
 import warnings
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +16,7 @@ import pandas as pd
 from lmmresid._arrays import Floats
 from lmmresid._parallel import Streams, run_tasks, with_progress
 from lmmresid.bands import check_level, enclose
-from lmmresid.diagnostics.bootstrap import simulate
+from lmmresid.diagnostics.checking import Settings, simulate_checks
 from lmmresid.diagnostics.checks import Wanted, listed, select
 from lmmresid.diagnostics.verdict import comparable, joint_p_value
 from lmmresid.errors import ConvergenceWarning, LmmresidError, unknown_name
@@ -64,12 +64,13 @@ def size_study(
     earlier = None if checkpoint is None else stored.load(checkpoint)
     streams = Streams(earlier.settings.get("seed") if earlier and rng is None else rng)
     seed = streams.seed if streams.seed is not None else int(streams[0].integers(2**62))
+    each = Settings(n_sim, alpha, "exact", wanted, time, streams)
     settings = {
         "designs": [source.fingerprint for source in sources],
         "n_datasets": int(n_datasets),
         "n_sim": int(n_sim),
         "alpha": float(alpha),
-        "checks": [one if isinstance(one, str) else getattr(one, "__name__", "statistic") for one in wanted],
+        "checks": each.check_names,
         "time": time,
         "seed": seed,
     }
@@ -84,7 +85,7 @@ def size_study(
         (source, range(at, min(at + _DATASETS_PER_TASK, n_datasets))) for source in sources for at in starts
     ]
     _run(
-        _Trials(n_sim, alpha, wanted, time, seed),
+        _Trials(each, seed),
         tasks[state.tasks_done :],
         state,
         checkpoint,
@@ -123,10 +124,7 @@ class _Source:
 
 @dataclass(frozen=True, eq=False)
 class _Trials:
-    n_sim: int
-    alpha: float
-    checks: list[Wanted]
-    time: str | None
+    settings: Settings
     seed: int
 
     def __call__(self, task: tuple[_Source, range]) -> Counts:
@@ -137,7 +135,7 @@ class _Trials:
                 own = counts.setdefault(check, dict.fromkeys(["n_datasets", *p_values], 0))
                 own["n_datasets"] += 1
                 for band, p_value in p_values.items():
-                    own[band] += p_value <= self.alpha
+                    own[band] += p_value <= self.settings.alpha
         return counts
 
     def _p_values(self, source: _Source, number: int) -> dict[str, dict[str, float]]:
@@ -146,26 +144,20 @@ class _Trials:
         rng = np.random.default_rng([self.seed, zlib.crc32(source.name.encode()), number])
         try:
             fit = source.fit._with_response(source.response(rng), warn=False)
-            if not fit.converged:
-                return {}
-            probes = list(select(fit, self.checks, self.time)[0].values())
-            simulation = simulate(
-                fit._batch, probes, self.n_sim, Streams(rng), n_jobs=1, dtypes=[p.dtype for p in probes]
-            )
+            settings = replace(self.settings, streams=Streams(rng))
+            probes = list(select(fit, settings.checks, settings.time)[0].values())
+            simulation = simulate_checks(fit, probes, settings)
         except LmmresidError:
             return {}
         found, orders = {}, []
-        for probe, values in zip(probes, simulation.curves, strict=True):
+        for index, (probe, values) in enumerate(zip(probes, simulation.curves, strict=True)):
             curves, varies = comparable(probe, values)
-            if varies:
-                found[probe.name] = {band: enclose(curves, self.alpha, band).p_value for band in _BANDS}
+            if varies and index not in simulation.abandoned:
+                found[probe.name] = {band: enclose(curves, settings.alpha, band).p_value for band in _BANDS}
                 orders.append(curves.as_extreme)
-        joint = (
-            {"joint": {"exact": joint_p_value(orders, [one["exact"] for one in found.values()])}}
-            if found
-            else {}
-        )
-        return found | joint
+        if found:
+            found["joint"] = {"exact": joint_p_value(orders, [one["exact"] for one in found.values()])}
+        return found
 
 
 def _paper_sources(designs: Iterable[str] | None) -> list[_Source]:

@@ -153,6 +153,23 @@ def test_residuals_file_keeps_rows_and_never_holds_a_formula(run, orthodont):
     assert not [cell for cell in cells if cell.startswith(("=", "@", "+"))]
 
 
+def test_labels_stay_as_written(run, orthodont):
+    orthodont.assign(id=[f"{row}.10" for row in range(108)]).to_csv("d.csv", index=False)
+    record = run("fit", "d.csv", GROWTH, "--label", "id", "--drop", "1.10", "--json")
+    assert record["left_out"] == [{"row": "1.10", "reason": "dropped"}]
+    flags = [
+        "--label",
+        "Subject",
+        "--correlation",
+        "cs(1 | Subject)",
+        "--responses",
+        "distance",
+        *QUICK,
+        "--json",
+    ]
+    assert run("screen", "d.csv", "~ age", *flags)["responses"][0]["error"] == ""
+
+
 def test_screen(run, orthodont):
     orthodont.assign(m1=orthodont.distance**2, m2=1).to_csv("d.csv", index=False)
     command = ["screen", "d.csv", "~ age + (1 | Subject)", *QUICK]

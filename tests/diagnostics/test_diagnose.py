@@ -3,6 +3,7 @@ import json
 import re
 import subprocess
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,9 @@ def test_suggested_calls_run_even_with_awkward_names():
     calls = {
         remedy.call for check in result.checks.values() for remedy in check._panel.remedies if remedy.call
     }
-    assert len(calls) >= 8
+    by_position = lr.fit(fit.formula, coop, correlation="ar1(1 | `the lab`)")
+    calls.add(lr.diagnose(by_position, n_sim=19).checks["autocorrelation"]._panel.remedies[0].call)
+    assert len(calls) >= 9
     for call in calls:
         code = f"lmmresid.fit(fit.formula, coop, {call})" if re.match(r"\w+=", call) else call
         assert eval(code, {"fit": fit, "lmmresid": lr, "coop": coop}) is not None
@@ -235,6 +238,42 @@ def test_failed_refits_are_counted_and_refused_above_one_percent(orthodont_fit, 
         with pytest.warns(lr.ConvergenceWarning, match="5 of 1,000"):
             result = lr.diagnose(orthodont_fit, n_sim=1000, rng=1, checks="conditional_interval")
         assert (result.n_failed, result.p_value * 996) == (5, pytest.approx(round(result.p_value * 996)))
+
+
+def test_fixed_analysis_of_errors_that_approach_a_random_walk():
+    """Each group's line then passes through its ends. Exact fractions give the expected values."""
+    walks = np.random.default_rng(1).normal(size=(20, 6)).cumsum(axis=1).cumsum(axis=1)
+    data = pd.DataFrame(
+        {"g": np.repeat(np.arange(20), 6), "t": np.tile(np.arange(6), 20), "y": walks.ravel()}
+    )
+    fit = lr.fit("y ~ t + (t | g)", data, correlation="ar1(t | g)")
+    fixed = fit.as_fixed()
+    assert fixed.variance_components.estimate.iloc[-1] > 0.9999
+    phi = Fraction(fixed.variance_components.estimate.iloc[-1])
+    X = np.array([[1, t] for t in range(6)], dtype=object)
+    steps = np.eye(6, dtype=int).astype(object) - phi * np.eye(6, k=-1, dtype=int)
+    R_inverse = steps.T @ np.diag([1, *[1 / (1 - phi**2)] * 5]) @ steps
+    (a, b), (_, d) = X.T @ R_inverse @ X
+    explained = X @ np.array([[d, -b], [-b, a]]) @ X.T / (a * d - b * b)
+    y = np.vectorize(Fraction, otypes=[object])(walks)
+    e = y - y @ R_inverse @ explained
+    variance = ((e @ R_inverse) * e).sum() / 80 * (1 - np.diag(explained))
+    expected = (e.astype(float) / np.sqrt(variance.astype(float))).ravel()
+    assert_allclose(fixed.residuals(scale="studentized"), expected, atol=0.01)
+    result = lr.diagnose(fit, n_sim=300, rng=1)
+    assert result.n_failed == 0
+    assert_allclose(result.checks["fixed_qq"].observed, np.sort(expected), atol=0.01)
+
+
+def test_failures_of_the_fixed_analysis_cost_only_that_check(orthodont_fit, monkeypatch):
+    def with_failures(*arguments):
+        found = search.search_near(*arguments)
+        found.converged[1:20] = False
+        return found
+
+    monkeypatch.setattr(sys.modules["lmmresid.reml.absorbed"], "search_near", with_failures)
+    result = lr.diagnose(orthodont_fit, n_sim=500, rng=1)
+    assert (result.n_failed, result.skipped) == (0, {"fixed_qq": "19 of its own 500 refits did not converge"})
 
 
 def test_a_search_that_fails_is_retried_from_other_starts(orthodont_fit, monkeypatch):

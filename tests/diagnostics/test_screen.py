@@ -53,6 +53,16 @@ def test_a_linear_model_is_simulated_once_per_pattern_of_missing_values(metaboli
     assert calls == [50, 48]
 
 
+def test_columns_that_the_response_or_a_check_uses_are_no_responses(metabolites):
+    data = metabolites.drop(columns=["flat", "censored", "empty"]).assign(day=np.tile(np.arange(5), 10))
+    table = lr.screen("log(. / `met 9`) ~ dose + (1 | batch)", data, time="day", n_sim=499, rng=1)
+    assert list(table.index) == [f"met {column}" for column in range(9)]
+    alone = lr.diagnose(
+        lr.fit("log(`met 0` / `met 9`) ~ dose + (1 | batch)", data), time="day", n_sim=499, rng=1
+    )
+    assert table.p_value["met 0"] == alone.p_value
+
+
 def test_workers_and_holm(metabolites):
     serial, parallel = (
         lr.screen("log(.) ~ dose + (1 | batch)", metabolites, n_sim=499, rng=1, adjust="holm", n_jobs=jobs)

@@ -17,7 +17,7 @@ def test_a_set_is_described_and_reads_alike_as_a_file(name):
     data = load_dataset(name)
     assert f"| `{name}` | {len(data)} |" in (FOLDER / "README.md").read_text(encoding="utf-8")
     assert data.index.is_unique
-    assert data.index[0] == ("M01.1" if name == "orthodont" else 1)
+    assert data.index[0] == {"orthodont": "M01.1", "toothbrush_synthetic": "1.1"}.get(name, 1)
     assert read_table(FOLDER / f"{name}.csv").to_dict("list") == data.to_dict("list")
 
 

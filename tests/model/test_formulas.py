@@ -26,6 +26,13 @@ DATA = DATA.assign(
         ("y ~ as.factor(visit) + visit:x", "y ~ code + visit:x"),
         ("y ~ C(visit, Treatment(3))", "y ~ code"),
         ("y ~ I(sex == 'm')", "y ~ male"),
+        ("y ~ I(sex != 'm')", "y ~ male"),
+        ("y ~ I((visit > 2) + (visit > 4))", "y ~ floor((visit - 1) / 2)"),
+        ("y ~ I((visit > 2) - (visit > 4))", "y ~ I(abs(visit - 3.5) < 1)"),
+        ("y ~ I(visit > 2 & visit < 5)", "y ~ I(abs(visit - 3.5) < 1)"),
+        ("y ~ ifelse(!(visit == 3 | visit == 4), 0, 1)", "y ~ I(abs(visit - 3.5) < 1)"),
+        ("y ~ time %in% sex", "y ~ time:sex"),
+        ("y ~ as.numeric(factor(visit^2))", "y ~ visit"),
         ("y ~ poly(time, 2)", "y ~ time + time2"),
         ("y ~ np.log(time)", "y ~ log(time, 2)"),
         ("y ~ x + offset(east)", "rest ~ x"),
@@ -78,6 +85,7 @@ def test_awkward_column_names(name):
 def test_names_are_as_written():
     fit = lr.fit("y ~ I(time^2) + (1 | site/phase) + (0 + I(x - 1) | site)", DATA)
     assert list(fit.fixed_effects.index) == ["Intercept", "I(time^2)"]
+    assert lr.fit("y ~ I(x>0 & x<1)", DATA).fixed_effects.index[1] == "I(x>0 & x<1)"
     assert {group: list(table) for group, table in fit.random_effects().items()} == {
         "site": ["Intercept", "I(x - 1)"],
         "site:phase": ["Intercept"],

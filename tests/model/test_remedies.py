@@ -91,6 +91,48 @@ def test_compare_refuses_what_cannot_be_compared(orthodont):
     assert np.isnan(lr.compare(small, other).p_value)
 
 
+@pytest.mark.filterwarnings("ignore::lmmresid.LmmresidWarning")
+@pytest.mark.parametrize(
+    ("small", "large", "nested"),
+    [
+        ("(1 | site)", "(1 | visit) + (1 | subject)", False),  # site and visit both have six levels
+        ("(1 | subject)", "(x || subject)", True),
+        ("(x || subject)", "(I(x + 1) | subject)", True),
+        ("(0 + time | subject)", "(x | subject)", False),
+        ("(1 | subject)", "cs(0 + phase | subject)", True),
+        ("(1 | subject)", "diag(0 + phase | subject)", False),
+        ("cs(0 + phase | subject)", "(phase | subject)", True),
+        ("cs(0 + phase | subject)", "diag(0 + phase | subject)", False),
+        ({"variance": "power(visit)"}, {"variance": "ident(visit)"}, True),
+        ({"variance": "power(visit)"}, {"variance": "ident(site)"}, False),
+        ({"weights": "visit"}, {"variance": "power(visit)"}, True),
+        ({"correlation": "ar1(visit | subject)"}, {"correlation": "arma(visit | subject, p=1, q=1)"}, True),
+        ({"correlation": "ar1(visit | subject)"}, {"correlation": "arma(visit | subject, q=3)"}, False),
+        ({"correlation": "exp(time | subject)"}, {"correlation": "exp(time | subject, nugget=True)"}, True),
+        (
+            {"correlation": "gauss(time | subject)"},
+            {"correlation": "exp(time | subject, nugget=True)"},
+            False,
+        ),
+        ("(1 | subject)", {"correlation": "us(visit | subject)"}, True),
+    ],
+)
+def test_only_nested_models_get_a_chi_squared_p_value(small, large, nested):
+    fits = [
+        lr.fit(f"y ~ x + {one}", study()) if isinstance(one, str) else lr.fit("y ~ x", study(), **one)
+        for one in (small, large)
+    ]
+    assert np.isfinite(lr.compare(*fits).p_value) == nested
+
+
+def test_downweighted_fits_nest_by_their_rows_and_survive_as_fixed(orthodont_fit):
+    one = orthodont_fit.downweight(["M13.1"])
+    assert np.isfinite(lr.compare(one, one.downweight(["M09.3"])).p_value)
+    assert np.isnan(lr.compare(one, orthodont_fit.downweight(["M09.3", "M09.2"])).p_value)
+    fixed = one.downweight(levels={"Subject": ["M10"]}).as_fixed()
+    assert list(fixed.variance_components.group) == ["row M13.1", "Residual"]
+
+
 def test_bootstrap_p_value_on_the_boundary_is_that_of_the_exact_f_test():
     rng = np.random.default_rng(3)
     cells = rng.normal(size=(8, 5)) + np.linspace(-0.7, 0.7, 8)[:, None]
@@ -152,6 +194,7 @@ def labelled_study():
     ("arguments", "random"),
     [
         ({"groups": "subject"}, "(1 | subject)"),
+        ({"groups": "site", "vc_formula": {"cell": "0 + C(subject):C(half)"}}, "(1 | subject:half)"),
         ({"groups": "subject", "re_formula": "x"}, "(x | subject)"),
         (
             {"groups": "site", "re_formula": "1", "vc_formula": {"inner": "0 + C(subject)"}},
@@ -190,5 +233,11 @@ def test_statsmodels_least_squares_results_keep_their_labels():
         assert list(result.outliers.index) == ["id7"]
     arrays = sm.OLS(data.y.to_numpy(), data[["time"]].to_numpy()).fit()
     assert_allclose(as_fit(arrays).residuals(), arrays.resid)
+    X = sm.add_constant(data.x.mask(np.arange(len(data)) < 5).to_numpy())
+    assert as_fit(
+        sm.OLS(data.y.to_numpy(), X, missing="drop").fit()
+    ).residuals().idxmax() == data.index.get_loc("id7")
+    small, large = smf.ols("y ~ time", data).fit(), smf.ols("y ~ time + sex", data).fit()
+    assert lr.compare(small, large).p_value == pytest.approx(large.compare_lr_test(small)[1])
     with pytest.raises(lr.LmmresidError, match="but got GLM"):
         lr.diagnose(smf.glm("y ~ x", data).fit())

@@ -67,7 +67,8 @@ class Autocorrelation(Probe):
         x = np.array(lags, dtype=float)
         panel = Panel(
             "curve",
-            f"Lag in {'steps' if self._regular else 'visits'} of {self._time_name.strip('`')}",
+            f"Lag in {'steps' if self._regular else 'visits'} of "
+            f"{'the row order' if self._time_name == '1' else self._time_name.strip('`')}",
             "Autocorrelation",
             x,
             Points(x, outcome.observed, lags, band.outside),
@@ -88,7 +89,7 @@ def probes(request: Request) -> Iterator[Probe]:
         spec = correlation.spec
         if spec.kind != "us" or not request.by_default:  # there, every lag is fitted
             name = quoted(spec.names[0]) if spec.names[0] in fit._data.columns else spec.names[0]
-            yield Autocorrelation(name, spec.values[:, 0], spec.group)
+            yield Autocorrelation("1" if spec.by_position else name, spec.values[:, 0], spec.group)
     elif not request.by_default:
         raise NotApplicable('no time column is known; give one, as in time="visit | subject" or --time')
 

@@ -45,6 +45,7 @@ class Quantiles(Probe):
         group: Grouping | None = None,
     ) -> None:
         self.name, self._values, self._meaning, self._group = request.name + suffix, values, meaning, group
+        self.dispensable = isinstance(values, _FixedResiduals)
         self._half = request.name.endswith("half_normal")
         self._scale = "Standardized" if request.name.startswith("standardized") else "Studentized"
         self.title = f"{subject} ({'half-normal' if self._half else 'QQ'})"
