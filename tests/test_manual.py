@@ -110,5 +110,5 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
         check=True,
     )
     assert done.stdout.startswith(str(tmp_path / "site"))
-    assert "(M09.3, M13.1)" in done.stdout
+    assert "M09.3, M13.1" in done.stdout
     assert (tmp_path / "orthodont.png").stat().st_size > 10_000

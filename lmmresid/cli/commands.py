@@ -74,10 +74,8 @@ def fit(args: Namespace) -> int:
         extras["precision"] = records.rows_of(precision, "measure")
     if args.influence is not None:
         influence = model.influence(args.influence or None).dropna(subset="leverage")
-        summary.append(
-            "Influence, greatest "
-            f"first\n{text.table(influence.sort_values('cooks_distance', ascending=False), most=10)}"
-        )
+        greatest = influence.sort_values("cooks_distance", ascending=False)
+        summary.append(f"Influence, greatest first\n{text.table(greatest, most=10)}")
         extras["influence"] = records.rows_of(influence, "level" if args.influence else "row")
     _print(args, "\n\n".join(summary), lambda: model.to_dict() | records.plain(extras))
     return 0

@@ -15,6 +15,8 @@ from lmmresid._files import check_outputs
 from lmmresid.design.syntax import split
 from lmmresid.errors import LmmresidError, listing
 from lmmresid.io.arguments import read_data
+from lmmresid.model.fitting import specification
+from lmmresid.model.labels import positions
 
 _SUFFIXES = {
     "--plot": (".png", ".svg", ".pdf"),
@@ -63,9 +65,6 @@ def model_options(args: Namespace) -> dict[str, Any]:
 
 def fitted(args: Namespace, data: pd.DataFrame, **replaced: str | None) -> lr.Fit:
     """Rows are dropped before the first fit, since they may be what makes it impossible."""
-    from lmmresid.model.fitting import specification
-    from lmmresid.model.labels import positions
-
     options: dict[str, Any] = {"formula": args.formula, **model_options(args)} | {
         k: v for k, v in replaced.items() if v is not None
     }

@@ -106,8 +106,7 @@ def _power(spec: Structure, y: Floats) -> Part:
     if zero.any():
         raise LmmresidError(
             f"{spec.text} needs values other than zero, but has zero in row "
-            f"{listing(spec.row_labels[zero])}. "
-            f"Use exp({' + '.join(spec.names)}), or shift the covariate."
+            f"{listing(spec.row_labels[zero])}. Use exp({' + '.join(spec.names)}), or shift the covariate."
         )
     return _slopes(spec, np.log(np.abs(spec.values)), "power")
 
@@ -201,9 +200,8 @@ class VarianceFunction:
             counts = np.bincount(part.strata.codes)
             if (counts < 3).any():
                 found.append(
-                    f"In {part.text}, {listing(part.strata.levels[counts < 3])} has too few rows "
-                    "(under 3) to "
-                    "estimate a variance of its own. Pool it with others through separate=[...]."
+                    f"In {part.text}, {listing(part.strata.levels[counts < 3])} has too few rows (under 3) "
+                    "to estimate a variance of its own. Pool it with others through separate=[...]."
                 )
             if far.any():
                 ratios = np.array(list(part.report(own)[0].values()))

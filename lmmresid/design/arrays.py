@@ -21,6 +21,10 @@ class Grouping:
     def __len__(self) -> int:
         return len(self.levels)
 
+    def same_as(self, other: "Grouping") -> bool:
+        """Whether the two put the rows into the same groups, under whatever labels."""
+        return len(self) == len(other) and self.parents_in(other) is not None
+
     def parents_in(self, other: "Grouping") -> Ints | None:
         """The level of `other` that holds each level of this factor, or None if it is not nested there."""
         parents = np.empty(len(self), dtype=np.intp)

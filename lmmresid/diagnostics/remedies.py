@@ -59,22 +59,21 @@ def transformation(fit: Fit) -> tuple[Remedy, ...]:
 
 
 def variance_by(fit: Fit, group: Grouping, levels: Sequence[Any]) -> tuple[Remedy, ...]:
-    name = factor_text(fit, group)
-    some = f"ident({name}, separate={[str(level) for level in levels[:_MOST_OWN_VARIANCES]]!r})"
-    options = [(f"Give these levels of {group.name} a variance of their own", some)]
-    if len(group) <= _MOST_OWN_VARIANCES:
-        options.insert(0, (f"Give each level of {group.name} its own variance", f"ident({name})"))
-    kept = [
-        part.text for part in fit._design.variance if not (part.factor and part.factor.name == group.name)
-    ]
-    already = [part for part in fit._design.variance if part.factor and part.factor.name == group.name]
-    separate = [str(level) for part in already for level in _listed(part.options.get("separate", []))]
-    if separate:
-        options[-1] = (
-            options[-1][0],
-            f"ident({name}, separate={list(dict.fromkeys([*separate, *map(str, levels)]))!r})",
-        )
-    return tuple(_option(text, "variance", " * ".join([*kept, structure])) for text, structure in options)
+    """In place of the model's own `ident` of this factor, whose separate levels stay separate."""
+    name, parts = factor_text(fit, group), fit._design.variance
+    replaced = [part for part in parts if part.factor and part.factor.name == group.name]
+    already = [level for part in replaced for level in _listed(part.options.get("separate", []))]
+    separate = list(dict.fromkeys(map(str, [*already, *levels[:_MOST_OWN_VARIANCES]])))
+    options = (
+        {f"ident({name})": f"Give each level of {group.name} its own variance"}
+        if len(group) <= _MOST_OWN_VARIANCES
+        else {}
+    )
+    options[f"ident({name}, separate={separate!r})"] = "Give only these levels a variance of their own"
+    kept = [part.text for part in parts if part not in replaced]
+    return tuple(
+        _option(text, "variance", " * ".join([*kept, structure])) for structure, text in options.items()
+    )
 
 
 def variance_along(fit: Fit) -> tuple[Remedy, ...]:

@@ -112,11 +112,8 @@ def _variance_component(name: str, blocks: Any, model: Any, table: _Table, outer
             raise LmmresidError(
                 f"The variance component {name!r} has overlapping columns and no groups, which we cannot fit."
             )
-        return (
-            "iid(0 + "
-            f"{' + '.join(table.add(f'{name}{j + 1}', column) for j, column in enumerate(matrix.T))} "
-            f"| {outer[0]})"
-        )
+        effects = [table.add(f"{name}{number}", column) for number, column in enumerate(matrix.T, 1)]
+        return f"iid(0 + {' + '.join(effects)} | {outer[0]})"
     values = matrix.sum(axis=1)
     if matrix.shape[1] > 1:
         levels = [":".join(re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", full)) for full in level_names]

@@ -31,9 +31,8 @@ def require_estimable(design: Design, problem: Problem) -> None:
     for term, informed in zip(design.terms, problem.informed, strict=True):
         if not informed.any():
             raise LmmresidError(
-                f"The fixed effects already fit {' and '.join(term.effects)} | {term.group.name} "
-                "exactly, so its "
-                "variance cannot be estimated. Take it as fixed or as random, not both."
+                f"The fixed effects already fit {' and '.join(term.effects)} | {term.group.name} exactly, "
+                "so its variance cannot be estimated. Take it as fixed or as random, not both."
             )
 
 
@@ -52,62 +51,43 @@ def require_residual_variance(design: Design, batch: Batch) -> None:
 
 def warnings_about(
     spec: Specification, design: Design, batch: Batch
-) -> Iterator[tuple[type[LmmresidWarning], str]]:
-    likelihood = batch.problem.likelihood
+) -> list[tuple[type[LmmresidWarning], str]]:
+    return [
+        *((DataWarning, message) for message in _doubts_of_design(spec, design)),
+        *((ConvergenceWarning, message) for message in _doubts_of_estimates(batch)),
+    ]
+
+
+def _doubts_of_design(spec: Specification, design: Design) -> Iterator[str]:
     if design.aliased and not spec.effects_as_fixed:
-        yield (
-            DataWarning,
-            f"Dropped as aliased (empty, or a combination of other columns): {listing(design.aliased)}.",
-        )
-    if not batch.converged[0]:
-        yield (
-            ConvergenceWarning,
-            "The fit did not converge, so its estimates may be wrong. Try a simpler model.",
-        )
-    elif _largest_ratio(batch) > _HUGE_RATIO * (1e3 if _exact_at_any_ratio(batch) else 1):
-        yield (
-            ConvergenceWarning,
-            "The errors are so small beside the random effects that rounding affects the estimates.",
-        )
-    elif batch.problem.saturated and _largest_ratio(batch) > 1e5:
-        yield (
-            ConvergenceWarning,
-            "The residual variance is estimated as zero: the random effects explain every row.",
-        )
-    of_variance = likelihood.residual.split(batch.params[likelihood.of_residual, 0])[0]
-    for trouble in likelihood.residual.variance.troubles(of_variance):
-        yield ConvergenceWarning, trouble
-    correlation = likelihood.residual.correlation
-    if correlation and (runaway := correlation.trouble(batch.params[-correlation.size :, 0])):
-        yield ConvergenceWarning, runaway
-    for term in design.terms:
-        if term.kinship is None and not term.shift and len(term.group) * len(term.effects) >= len(design.y):
-            yield (
-                DataWarning,
-                (
-                    f"The term for {term.group.name} has as many random effects as there are rows, or "
-                    "more, so its "
-                    "variances may not be separable from the residual variance."
-                ),
-            )
+        yield f"Dropped as aliased (empty, or a combination of other columns): {listing(design.aliased)}."
     blocks = design.correlation
-    if blocks and blocks.kind in ("cs", "us"):
-        same = [
-            term.group.name
-            for term in design.terms
-            if len(term.group) == len(blocks.group)
-            and "Intercept" in term.effects
-            and blocks.group.parents_in(term.group) is not None
-        ]
-        if same and (blocks.kind == "us" or not design.variance):
+    has_own_intercept = blocks and (blocks.kind == "us" or (blocks.kind == "cs" and not design.variance))
+    for term in design.terms:
+        if term.kinship is None and len(term.group) * len(term.effects) >= len(design.y):
             yield (
-                DataWarning,
-                (
-                    f"{blocks.text} and the random intercept of {same[0]} describe the same "
-                    "covariance, so how "
-                    "it is split between them is arbitrary. Keep one of the two."
-                ),
+                f"The term for {term.group.name} has as many random effects as there are rows, or more, "
+                "so its variances may not be separable from the residual variance."
             )
+        if blocks and has_own_intercept and "Intercept" in term.effects and term.group.same_as(blocks.group):
+            yield (
+                f"{blocks.text} and the random intercept of {term.group.name} describe the same "
+                "covariance, so how it is split between them is arbitrary. Keep one of the two."
+            )
+
+
+def _doubts_of_estimates(batch: Batch) -> Iterator[str]:
+    if not batch.converged[0]:
+        yield "The fit did not converge, so its estimates may be wrong. Try a simpler model."
+    elif _largest_ratio(batch) > _HUGE_RATIO * (1e3 if _exact_at_any_ratio(batch) else 1):
+        yield "The errors are so small beside the random effects that rounding affects the estimates."
+    elif batch.problem.saturated and _largest_ratio(batch) > 1e5:
+        yield "The residual variance is estimated as zero: the random effects explain every row."
+    residual = batch.problem.likelihood.residual
+    of_variance, of_correlation = residual.split(batch.params[batch.problem.likelihood.of_residual, 0])
+    yield from residual.variance.troubles(of_variance)
+    if residual.correlation and (runaway := residual.correlation.trouble(of_correlation)):
+        yield runaway
 
 
 def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: Batch) -> tuple[str, ...]:
@@ -132,9 +112,9 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
     notes += [message for _, message in warnings_about(spec, design, batch)]
     if batch.problem.leverage_one.any():
         notes.append(
-            "Leverage one: the model fits row "
-            f"{listing(design.row_labels[batch.problem.leverage_one])} exactly, "
-            "whatever its value. Such a row has no studentized residual, and is left out of the checks."
+            f"Leverage one: the model fits row {listing(design.row_labels[batch.problem.leverage_one])} "
+            "exactly, whatever its value. Such a row has no studentized residual, and is left out of the "
+            "checks."
         )
     if batch.singular[0]:
         notes.append(
@@ -150,9 +130,8 @@ def notes_about(spec: Specification, data: pd.DataFrame, design: Design, batch: 
         for effect, df in zip(term.effects, _degrees_of_freedom(design, batch.problem, index), strict=True):
             if df < _FEW_DEGREES_OF_FREEDOM:
                 notes.append(
-                    f"Caution: {effect} | {term.group.name} has only {df} degrees of freedom. With "
-                    "fewer than "
-                    "ten, its variance is uncertain and its distribution can hardly be checked."
+                    f"Caution: {effect} | {term.group.name} has only {df} degrees of freedom. With fewer "
+                    "than ten, its variance is uncertain and its distribution can hardly be checked."
                 )
     return tuple(notes)
 

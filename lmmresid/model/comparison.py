@@ -90,8 +90,7 @@ def matching_rows(small: Fit, large: Fit) -> Ints:
     if not np.allclose(first.y[order], second.y, rtol=1e-12, atol=0):
         raise LmmresidError(
             f"The fits have different responses ({first.response} and {second.response}) or different "
-            "rows, so "
-            "their likelihoods cannot be compared. To choose a transformation, use "
+            "rows, so their likelihoods cannot be compared. To choose a transformation, use "
             "lmmresid.classical.box_cox."
         )
     return np.asarray(order)

@@ -34,8 +34,7 @@ def covariance_nests(small: Fit, large: Fit, order: Ints) -> bool:
 
 
 def _same_groups(first: Grouping, second: Grouping, order: Ints) -> bool:
-    moved = Grouping(first.name, first.codes[order], first.levels)
-    return len(first) == len(second) and moved.parents_in(second) is not None
+    return Grouping(first.name, first.codes[order], first.levels).same_as(second)
 
 
 def _term_nests(term: RandomTerm, large: Design, order: Ints) -> bool:

@@ -199,8 +199,7 @@ def admissible_groups(terms: Sequence[RandomTerm], blocks: Grouping | None) -> l
     found: list[Grouping] = []
     for group in sorted(candidates, key=len, reverse=True):
         holds_blocks = blocks is None or blocks.parents_in(group) is not None
-        repeats = any(len(other) == len(group) and other.parents_in(group) is not None for other in found)
-        if len(group) > 1 and holds_blocks and not repeats:
+        if len(group) > 1 and holds_blocks and not any(map(group.same_as, found)):
             found.append(group)
     return found
 

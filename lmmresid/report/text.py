@@ -90,11 +90,11 @@ def search_summary(search: OutlierSearch) -> str:
 
 
 def tests_summary(tests: pd.DataFrame) -> str:
-    notes = [f"{name}: {note}" for name, note in tests["note"].items() if note]
-    heading = "Classical tests (not adjusted for their number)"
+    notes = [f"{listing(rows.index, 20)}: {note}" for note, rows in tests.groupby("note", sort=False) if note]
+    shown = tests.drop(columns="note").fillna({"df": ""}).rename_axis(None)
+    shown["p_value"] = [f"{p_value:.2g}".replace("nan", "") for p_value in shown["p_value"]]
     return _joined(
-        [heading, table(tests.drop(columns="note").fillna({"df": ""}).rename_axis(None), most=60, digits=4)],
-        _notes(notes),
+        ["Classical tests (not adjusted for their number)", table(shown, most=60, digits=4)], _notes(notes)
     )
 
 
@@ -104,9 +104,8 @@ def screen_summary(verdicts: pd.DataFrame) -> str:
     alone, adjusted = (int((~checked[name]).sum()) for name in ("passed", "passed_adjusted"))
     head = (
         f"Of {len(checked):,} responses checked, {alone:,} fail alone at "
-        f"{wording.percent(settings['alpha'])}, and "
-        f"{adjusted:,} after adjusting for their number ({settings['adjust']}); {settings['n_sim']:,} "
-        f"refits each, seed {settings['seed']}."
+        f"{wording.percent(settings['alpha'])}, and {adjusted:,} after adjusting for their number "
+        f"({settings['adjust']}); {settings['n_sim']:,} refits each, seed {settings['seed']}."
     )
     shown = checked[["n_obs", "p_value", "p_adjusted"]].assign(
         failed_checks=[listing(names, 2) for names in checked["failed_checks"]],
@@ -131,9 +130,8 @@ def size_summary(rates: pd.DataFrame) -> str:
     margin = 1.96 * (alpha * (1 - alpha) / count) ** 0.5
     head = (
         f"False-alarm rates on synthetic data sets that follow the model, at a nominal {alpha:g}; "
-        f"{rates.attrs['n_sim']:,} refits each, seed "
-        f"{rates.attrs['seed']}. By chance alone, 95% of such rates lie between "
-        f"{max(alpha - margin, 0):.4f} and {alpha + margin:.4f}."
+        f"{rates.attrs['n_sim']:,} refits each, seed {rates.attrs['seed']}. By chance alone, 95% of such "
+        f"rates lie between {max(alpha - margin, 0):.4f} and {alpha + margin:.4f}."
     )
     means = rates.drop(columns=["design", "n_datasets"]).groupby("check", sort=False).mean().rename_axis(None)
     several = rates["design"].nunique() > 1

@@ -44,13 +44,16 @@ def explanation(result: Diagnosis) -> str:
         )
     if result.passed:
         return (
-            f"Taken alone, {listing(failed)} would fail. But among {len(result.checks)} checks at "
-            f"{level} each, a "
-            "correct model often shows that much, so take it as a hint and not as evidence."
+            f"Taken alone, {listing(failed)} would fail. But among {len(result.checks)} checks at {level} "
+            "each, a correct model often shows that much, so take it as a hint and not as evidence."
         )
     if not failed:
         return "No single check fails, but together they are closer to failing than a correct model explains."
-    return f"Data that truly follow the model fail like this at most about {level} of the time."
+    # A QQ plot shows that something is wrong; the other checks say what.
+    telling = [check for check in result.checks.values() if not check.passed and check._panel.kind != "qq"]
+    telling.sort(key=lambda check: check.name.startswith("variance_trend"))
+    leads = "".join(f" {check.title}: {check.finding}." for check in telling[:2])
+    return f"Data that truly follow the model fail only about {level} of the time.{leads}"
 
 
 def confounding(result: Diagnosis) -> str | None:
@@ -74,9 +77,8 @@ def confounding(result: Diagnosis) -> str | None:
 def simulation(result: Diagnosis) -> str:
     seed = "" if result.seed is None else f", seed {result.seed}"
     return (
-        f"{result.n_sim:,} refits to simulated data ({result.n_singular:,} singular, "
-        f"{result.n_failed:,} failed); "
-        f"{result.band} {percent(1 - result.alpha)} bands{seed}."
+        f"{result.n_sim:,} refits to simulated data ({result.n_singular:,} singular, {result.n_failed:,} "
+        f"failed); {result.band} {percent(1 - result.alpha)} bands{seed}."
     )
 
 

@@ -48,8 +48,7 @@ def load(path: str | os.PathLike[str]) -> Progress | None:
         if stored["version"] != _VERSION:
             raise LmmresidError(
                 f"{os.fspath(path)} is a checkpoint of format version {stored['version']}, and this "
-                "lmmresid reads "
-                f"version {_VERSION}. Upgrade lmmresid, or choose another file name."
+                f"lmmresid reads version {_VERSION}. Upgrade lmmresid, or choose another file name."
             )
         return Progress(dict(stored["settings"]), int(stored["tasks_done"]), dict(stored["counts"]))
     except LmmresidError:

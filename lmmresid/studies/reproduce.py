@@ -100,8 +100,8 @@ def reproduce(run: Analysis, data: pd.DataFrame | None) -> None:
     if run.synthetic:
         run.say(
             "SYNTHETIC DATA of the same design, with planted faults. They show the analysis, and say "
-            "nothing about "
-            f"the published findings. {example.where} To run on them, pass --data with {layout}."
+            f"nothing about the published findings. {example.where} To run on them, pass --data with "
+            f"{layout}."
         )
     run.say(f"{run.n_sim:,} replicates, seed {run.seed}.")
     example.analyse(run, data)

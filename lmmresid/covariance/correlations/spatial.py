@@ -59,8 +59,8 @@ class _Spatial(Correlation):
             return None
         return (
             f"The range of {self.spec.text} runs far past the extent of the data, so the range, the "
-            "variance and "
-            "the intercept's standard error are not determined. The fixed effects probably lack a trend."
+            "variance and the intercept's standard error are not determined. The fixed effects probably "
+            "lack a trend."
         )
 
     def report(self, params: Floats) -> dict[str, float]:

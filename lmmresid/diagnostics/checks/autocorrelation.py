@@ -61,8 +61,8 @@ class Autocorrelation(Probe):
             first = int(np.argmax(band.outside))
             finding = (
                 f"lag {listing(np.array(lags)[band.outside])} outside the band "
-                f"({outcome.observed[first]:.2f} at "
-                f"lag {lags[first]}, where {outcome.expected[first]:.2f} is expected)"
+                f"({outcome.observed[first]:.2f} at lag {lags[first]}, where {outcome.expected[first]:.2f} "
+                "is expected)"
             )
         x = np.array(lags, dtype=float)
         panel = Panel(

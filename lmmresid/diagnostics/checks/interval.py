@@ -36,7 +36,7 @@ class ResidualInterval(Probe):
         finding = f"all residuals lie within {limits}"
         if outside.any():
             count = f"{outside.sum()} {'row' if outside.sum() == 1 else 'rows'}"
-            finding = f"{count} outside {limits} ({listing(worst, 5)})"
+            finding = f"{count} outside {limits}, namely {listing(worst, 5)}"
         panel = Panel(
             "interval",
             "Fitted value",

@@ -88,7 +88,8 @@ class Quantiles(Probe):
             drawn = " drawn" if len(self._kept) < len(self._usable) else ""
             finding = (
                 f"{band.outside.sum()} of {len(order)}{drawn} points outside the band, by up to "
-                f"{beyond.max():.2g} ({listing(worst_first(points.labels, beyond, band.outside), 3)})"
+                f"{beyond.max():.2g} (furthest: "
+                f"{listing(worst_first(points.labels, beyond, band.outside), 3)})"
             )
         what = "residual" if self._group is None else "effect"
         one = "a row" if self._group is None else f"a level of {self._group.name}"
