@@ -11,6 +11,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -53,30 +54,37 @@ def million() -> None:
     print(f"A million rows, fit and studentized residuals: {taken:.1f} s, {peak_memory()}")
 
 
+def _diagnosed(fit: lr.Fit, n_sim: int, jobs: int) -> float:
+    lr.diagnose(fit, n_sim=19)
+    return seconds(lambda: lr.diagnose(fit, n_sim=n_sim, rng=1, n_jobs=jobs))
+
+
 def cores() -> None:
-    ovary = lr.load_dataset("ovary")
+    """Beside the speed-up, the most that the machine allows: that of two separate serial runs at once."""
+    ovary, cycle = lr.load_dataset("ovary"), "follicles ~ Time + (1 | Mare)"
     runs = {
-        "Orthodont, 2,000 replicates": (
-            lr.fit("distance ~ age + (age | Subject)", lr.load_dataset("orthodont")),
-            2_000,
-        ),
-        "4,000 rows, 10,000 replicates": (lr.fit(SLOPES, synthetic_visits(500, visits=8)), 10_000),
-        "16,000 rows, 10,000 replicates": (lr.fit(SLOPES, synthetic_visits(2_000, visits=8)), 10_000),
-        "Ovary with AR(1), 30,000 replicates": (
-            lr.fit("follicles ~ Time + (1 | Mare)", ovary, correlation="ar1(visit | Mare)"),
-            30_000,
-        ),
-        "Ovary with ARMA, 4,000 replicates": (
-            lr.fit("follicles ~ Time + (1 | Mare)", ovary, correlation="arma(visit | Mare, p=1, q=1)"),
-            4_000,
-        ),
+        "Orthodont": (lr.fit("distance ~ age + (age | Subject)", lr.load_dataset("orthodont")), 2_000),
+        "4,000 rows with slopes": (lr.fit(SLOPES, synthetic_visits(500, visits=8)), 10_000),
+        "Ovary with AR(1)": (lr.fit(cycle, ovary, correlation="ar1(visit | Mare)"), 30_000),
+        "Ovary with ARMA": (lr.fit(cycle, ovary, correlation="arma(visit | Mare, p=1, q=1)"), 3_000),
     }
     for name, (fit, n_sim) in runs.items():
-        lr.diagnose(fit, n_sim=19, n_jobs=2)
-        one, two = (
-            seconds(lambda j=j, f=fit, n=n_sim: lr.diagnose(f, n_sim=n, rng=1, n_jobs=j)) for j in (1, 2)
+        rounds = [[_apart(fit, n_sim, *how) for how in ((1, 1), (2, 1), (1, 2))] for _ in range(3)]
+        one, two, both = np.median(rounds, axis=0)
+        print(
+            f"{name}, {n_sim:,} replicates: {one:.2f} s; on two cores {one / two:.2f}x, of at most "
+            f"{2 * one / both:.2f}x"
         )
-        print(f"{name}: {one:.2f} s on one core, {one / two:.2f}x on two")
+
+
+def _apart(fit: lr.Fit, n_sim: int, jobs: int, copies: int) -> float:
+    """In new processes, so that starting workers is paid for each time."""
+    with ProcessPoolExecutor(copies, multiprocessing.get_context("spawn")) as pool:
+        return float(
+            np.mean(
+                [run.result() for run in [pool.submit(_diagnosed, fit, n_sim, jobs) for _ in range(copies)]]
+            )
+        )
 
 
 def screen() -> None:

@@ -2,14 +2,16 @@
 
 import os
 import secrets
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,7 +20,9 @@ from lmmresid.errors import LmmresidError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_SECONDS_PER_MESSAGE = 1.0
+_UNAVOIDABLY_IDLE = 0.12  # the share of time that threads lose because their tasks differ in length
+_SECONDS_TO_START_PROCESSES = 0.6
+_SECONDS_PER_MESSAGE = 0.5
 _SECONDS_BEFORE_BAR = 2.0
 
 
@@ -45,34 +49,58 @@ def one_blas_thread(wanted: bool = True) -> AbstractContextManager[Any]:
 
 
 def run_tasks(
-    work: Callable[[Task], Result],
-    tasks: Sequence[Task],
-    *,
-    n_jobs: int | None,
-    seconds_for_processes: float = 15.0,
+    work: Callable[[Task], Result], tasks: Sequence[Task], *, n_jobs: int | None
 ) -> Iterator[Result]:
     """The results in order.
 
-    Threads cost nothing to start, so they do the first tasks, and the rest too unless those would take so
-    long that processes repay their start. A joblib backend that the user chose, such as Dask, gets all tasks.
+    Threads cost nothing to start, so they do the first tasks. They do the rest too, unless they would wait
+    for Python's lock longer than processes take to start. A joblib backend that the user chose, such as
+    Dask, gets all tasks.
     """
     _keep_freed_memory()
     workers = _worker_count(n_jobs)
     with one_blas_thread():
         if _backend_is_chosen() and n_jobs != 1:
-            yield from _through_joblib(work, tasks, n_jobs, None, 1)
+            yield from _through_joblib(partial(_run_several, work), tasks, n_jobs, 1)
         elif workers == 1 or len(tasks) == 1:
             yield from map(work, tasks)
         else:
-            started = time.perf_counter()
+            started, cpu = time.perf_counter(), time.process_time()
             first = in_threads(work, tasks[:workers], workers)
             pace, rest = time.perf_counter() - started, tasks[workers:]
+            idle = 1 - (time.process_time() - cpu) / (pace * workers)
             yield from first
-            if pace * len(rest) / workers < seconds_for_processes:
-                yield from _through_joblib(work, rest, workers, "threads", 1)
+            if idle < _UNAVOIDABLY_IDLE or idle * pace * len(rest) / workers < _SECONDS_TO_START_PROCESSES:
+                yield from _through_joblib(partial(_run_several, work), rest, workers, 1)
             else:
-                per_message = min(_SECONDS_PER_MESSAGE / pace, len(rest) / (16 * workers))
-                yield from _through_joblib(work, rest, workers, "processes", max(1, int(per_message)))
+                size = max(1, int(min(_SECONDS_PER_MESSAGE / pace, len(rest) / (16 * workers))))
+                with _here_or_in_a_process(partial(_run_several, work), workers - 1) as run:
+                    yield from _through_joblib(run, rest, workers, size)
+
+
+@contextmanager
+def _here_or_in_a_process(
+    work: Callable[[Task], Result], processes: int
+) -> Iterator[Callable[[Task], Result]]:
+    """For several threads to call: one at a time does the work itself, so nothing waits for the start."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    # Ctrl-C reaches the whole process group, but only this process is to answer it.
+    pool = ProcessPoolExecutor(processes, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))
+    here = threading.Lock()
+
+    def run(task: Task) -> Result:
+        if not here.acquire(blocking=False):
+            return cast(Result, pool.submit(work, task).result())
+        try:
+            return work(task)
+        finally:
+            here.release()
+
+    try:
+        yield run
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 def in_threads(work: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None) -> list[Result]:
@@ -108,8 +136,8 @@ def _is_terminal() -> bool:
 def _worker_count(n_jobs: int | None) -> int:
     if not (n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs != 0)):
         raise LmmresidError(f"n_jobs must be a number of workers, or -1 for all cores, but is {n_jobs!r}.")
-    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
-        return 1
+    if (n_jobs is None and "joblib" not in sys.modules) or (n_jobs or 0) > 0:
+        return int(n_jobs or 1)
     from joblib import effective_n_jobs
 
     return int(effective_n_jobs(n_jobs))
@@ -125,18 +153,17 @@ def _backend_is_chosen() -> bool:
 
 
 def _through_joblib(
-    work: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None, prefer: str | None, size: int
+    run: Callable[[Sequence[Task]], list[Result]], tasks: Sequence[Task], n_jobs: int | None, size: int
 ) -> Iterator[Result]:
+    """On threads, unless the user chose a backend. `run` takes `size` tasks at a time."""
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
-    streaming = get_active_backend(prefer=prefer)[0].supports_return_generator
+    streaming = get_active_backend(prefer="threads")[0].supports_return_generator
     parallel = Parallel(
-        n_jobs=n_jobs, prefer=prefer, batch_size=1, return_as="generator" if streaming else "list"
+        n_jobs=n_jobs, prefer="threads", batch_size=1, return_as="generator" if streaming else "list"
     )
-    for results in parallel(
-        delayed(_run_several)(work, tasks[at : at + size]) for at in range(0, len(tasks), size)
-    ):
+    for results in parallel(delayed(run)(tasks[at : at + size]) for at in range(0, len(tasks), size)):
         yield from results
 
 

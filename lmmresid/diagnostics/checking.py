@@ -80,7 +80,7 @@ def run(fit: Fit, settings: Settings, bootstrap: Callable[..., Bootstrap] = Boot
             skipped[tasks.pop(index)[0].name] = (
                 f"{count:,} of its own {settings.n_sim:,} refits did not converge"
             )
-        worth_threads = sum(curves.size for curves in simulation.curves) > 10_000_000
+        worth_threads = sum(curves.size for curves in simulation.curves) > 2_000_000
         judged = in_threads(
             partial(_judge, fit, settings.alpha, settings.band),
             tasks,

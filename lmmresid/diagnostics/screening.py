@@ -87,7 +87,7 @@ def screen(
     needed = [name for name in frame.columns if str(name) in used]
     tasks = [(part, frame[list(dict.fromkeys([*needed, *part]))]) for part in parts]
     results = with_progress(
-        run_tasks(job, tasks, n_jobs=n_jobs, seconds_for_processes=3),
+        run_tasks(job, tasks, n_jobs=n_jobs),
         list(map(len, parts)),
         "columns",
         progress,

@@ -90,7 +90,9 @@ def search_summary(search: OutlierSearch) -> str:
 
 
 def tests_summary(tests: pd.DataFrame) -> str:
-    notes = [f"{listing(rows.index, 20)}: {note}" for note, rows in tests.groupby("note", sort=False) if note]
+    notes = [
+        f"{listing(rows.index, 20)}: {note!s}" for note, rows in tests.groupby("note", sort=False) if note
+    ]
     shown = tests.drop(columns="note").fillna({"df": ""}).rename_axis(None)
     shown["p_value"] = [f"{p_value:.2g}".replace("nan", "") for p_value in shown["p_value"]]
     return _joined(

@@ -187,7 +187,7 @@ def _run(
         return clock.monotonic()
 
     saved = save()
-    results = run_tasks(trials, tasks, n_jobs=n_jobs, seconds_for_processes=3)
+    results = run_tasks(trials, tasks, n_jobs=n_jobs)
     try:
         for counts, (source, _) in zip(
             with_progress(results, [len(task[1]) for task in tasks], "data sets", progress),

@@ -14,6 +14,7 @@ from scipy import stats
 from synthetic import fitted
 
 import lmmresid as lr
+from lmmresid import _parallel
 from lmmresid._parallel import Streams
 from lmmresid.diagnostics import bootstrap
 from lmmresid.diagnostics.checks import select
@@ -201,7 +202,7 @@ def test_a_model_without_any_term():
     )
 
 
-def test_a_seed_gives_one_result_for_any_workers(orthodont_fit):
+def test_a_seed_gives_one_result_for_any_workers(orthodont_fit, monkeypatch):
     def bounds(**options):
         result = lr.diagnose(orthodont_fit, n_sim=9000, **options)
         return np.hstack([result.p_value, *(check.upper for check in result.checks.values())])
@@ -209,6 +210,9 @@ def test_a_seed_gives_one_result_for_any_workers(orthodont_fit):
     serial = bounds(rng=5)
     assert len(bootstrap.chunk_sizes(orthodont_fit._batch.problem, 9000)) > 2
     assert_array_equal(serial, bounds(rng=np.random.default_rng(5), n_jobs=2))
+    monkeypatch.setattr(_parallel, "_UNAVOIDABLY_IDLE", -np.inf)  # as for a long run that holds Python's lock
+    monkeypatch.setattr(_parallel, "_SECONDS_TO_START_PROCESSES", -np.inf)
+    assert_array_equal(serial, bounds(rng=5, n_jobs=2))
     with parallel_config(backend="loky", n_jobs=2):
         assert_array_equal(serial, bounds(rng=5))
     assert not np.array_equal(serial, bounds(rng=6))
