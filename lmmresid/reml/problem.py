@@ -27,7 +27,7 @@ class Problem:
 
     def __init__(self, design: Design, *, reml: bool) -> None:
         self.design = design
-        self.n, self.p = len(design.y), len(design.x_names)
+        self.n, self.p = map(int, design.X.shape)
         self.root_weights = np.sqrt(design.weights)
         X, self.x_scaling = np.linalg.qr(design.X * self.root_weights[:, None])
         self.X = np.ascontiguousarray(X)
