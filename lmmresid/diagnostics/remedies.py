@@ -10,16 +10,17 @@ from lmmresid.design.syntax import parse_formula
 from lmmresid.diagnostics.results import Remedy
 from lmmresid.model import Fit
 
-_MOST_NAMED = 5
+_MOST_NAMED = 8
 _MOST_OWN_VARIANCES = 15
 
 
 def for_rows(labels: Sequence[Any]) -> tuple[Remedy, ...]:
+    which = "these rows" if len(labels) <= _MOST_NAMED else f"the worst {_MOST_NAMED} rows"
     labels = list(labels[:_MOST_NAMED])
     words = [shlex.quote(str(label)) for label in labels]
     return (
         Remedy(
-            "Check these rows against the records. If they are right, give them less weight",
+            f"Check {which} against the records. If they are right, give them less weight",
             f"fit.downweight({labels!r})",
             " ".join(f"--downweight {word}" for word in words),
         ),

@@ -85,10 +85,11 @@ class Analysis:
         self.say(f"Wrote {os.fspath(path)}")
 
     def panels(self, name: str, title: str, checks: list[tuple[str, Check]]) -> None:
-        """A figure of checks, each under a caption of its own."""
+        """A figure of checks in two rows to compare, each under a caption of its own."""
         from lmmresid.report.figures import new_figure, plot_check, title_axes
 
-        figure, axes = new_figure(len(checks), title + " (synthetic data)" * self.synthetic, managed=False)
+        title += " (synthetic data)" * self.synthetic
+        figure, axes = new_figure(len(checks), title, columns=max(2, -(-len(checks) // 2)), managed=False)
         for letter, (caption, check), ax in zip("abcdefghijklmnop", checks, axes, strict=False):
             plot_check(check, ax)
             result = f"{wording.check_status(check)}, {wording.p_text(check.p_value)}"

@@ -73,6 +73,17 @@ def test_coop_names_the_noisy_laboratory_and_its_remedy():
     assert "group_spread[Lab]" not in remedied.checks
 
 
+@pytest.mark.parametrize(
+    ("planted", "said", "named"), [(6, "Check these rows", 6), (10, "the worst 8 rows", 8)]
+)
+def test_a_remedy_names_every_outlier_or_says_that_it_does_not(planted, said, named):
+    y = np.r_[np.linspace(30, 25, planted), np.random.default_rng(1).normal(size=2000)]
+    result = lr.diagnose(lr.fit("y ~ 1", pd.DataFrame({"y": y})), n_sim=999, rng=1)
+    assert list(result.outliers.index) == list(range(planted))
+    assert said in result.summary()
+    assert f"fit.drop({list(range(named))})" in result.summary()
+
+
 def test_suggested_calls_run_even_with_awkward_names():
     coop = lr.load_dataset("coop").rename(columns={"Lab": "the lab"}).assign(run=np.tile(np.arange(42), 6))
     fit = lr.fit("Conc ~ Spc + run + (1 | `the lab`)", coop)

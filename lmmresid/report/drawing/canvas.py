@@ -39,6 +39,7 @@ def new_figure(
     *,
     subtitle: str | None = None,
     footnote: str | None = None,
+    columns: int | None = None,
     managed: bool = True,
 ) -> tuple[Figure, list[Axes]]:
     """Styled axes in a grid, each with room for a title of two lines.
@@ -46,7 +47,7 @@ def new_figure(
     A `managed` figure belongs to pyplot, so that `plt.show()` and notebooks show it. Any other is only for
     saving, and does without importing pyplot.
     """
-    columns = n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels))
+    columns = columns or (n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels)))
     rows = math.ceil(n_panels / columns)
     cell_width, cell_height = _LEFT + _WIDTH + _RIGHT, _ABOVE + _HEIGHT + _BELOW
     width = columns * cell_width
