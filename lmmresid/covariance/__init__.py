@@ -1,5 +1,7 @@
 """From parameters to the pieces of G and R, and their derivatives."""
 
+import re
+
 import numpy as np
 
 from lmmresid._arrays import Floats
@@ -24,6 +26,22 @@ __all__ = [
     "residual_structure",
 ]
 
+# The nearest spelling would mislead: "corAR1" looks most like "car1".
+_FROM_NLME = {
+    "varIdent": 'variance="ident(group)"',
+    "varPower": 'variance="power(x)"',
+    "varExp": 'variance="exp(x)"',
+    "varFixed": 'weights="column of inverse variances"',
+    "corCompSymm": 'correlation="cs(1 | group)"',
+    "corAR1": 'correlation="ar1(time | group)"',
+    "corCAR1": 'correlation="car1(time | group)"',
+    "corARMA": 'correlation="arma(time | group, p=1, q=1)"',
+    "corSymm": 'correlation="us(time | group)"',
+    "corExp": 'correlation="exp(x + y)"',
+    "corGaus": 'correlation="gauss(x + y)"',
+    "corSpher": 'correlation="spherical(x + y)"',
+}
+
 
 def require_known(variance: str | None, correlation: str | None) -> None:
     """Name a misspelt structure before its arguments are read, since what they mean depends on it."""
@@ -31,6 +49,9 @@ def require_known(variance: str | None, correlation: str | None) -> None:
         (variance, "variance", VARIANCE_FUNCTIONS),
         (correlation, "correlation", CORRELATIONS),
     ):
+        for name, ours in _FROM_NLME.items():
+            if re.match(rf"\s*{name}\b", str(text)):
+                raise LmmresidError(f"{name} is nlme's name. Here it is written like {ours}.")
         for call in parse_calls(text, argument):
             if call.kind not in table:
                 raise unknown_name(f"{argument} structure", call.kind, table)

@@ -202,6 +202,8 @@ class Columns:
         raise unknown_name("function", name, namespace()) if called else self._unknown_column(name)
 
     def _unknown_column(self, name: str) -> LmmresidError:
+        if name in self.data.index.names:
+            return LmmresidError(f"{name!r} is in the index, not a column. Pass data.reset_index().")
         error = unknown_name("column", name, self._names)
         longer = [other for other in self._names if re.match(rf"{re.escape(name)}\W", other)]
         return LmmresidError(f"{error} Put a name like `{longer[0]}` in backticks.") if longer else error
