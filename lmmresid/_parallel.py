@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from lmmresid._memory import reusing_freed_memory
 from lmmresid.errors import LmmresidError
 
 Task = TypeVar("Task")
@@ -57,9 +58,8 @@ def run_tasks(
     for Python's lock longer than processes take to start. A joblib backend that the user chose, such as
     Dask, gets all tasks.
     """
-    _keep_freed_memory()
     workers = _worker_count(n_jobs)
-    with one_blas_thread():
+    with one_blas_thread(), reusing_freed_memory():
         if _backend_is_chosen() and n_jobs != 1:
             yield from _through_joblib(partial(_run_several, work), tasks, n_jobs, 1)
         elif workers == 1 or len(tasks) == 1:
@@ -168,8 +168,7 @@ def _through_joblib(
 
 
 def _run_several(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-    _keep_freed_memory()
-    with one_blas_thread():
+    with one_blas_thread(), reusing_freed_memory():
         return [work(task) for task in tasks]
 
 
@@ -179,9 +178,3 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Freeing one large block makes glibc reuse blocks up to that size, where it would map each one anew."""
-    np.empty(30 << 20, dtype=np.uint8)
