@@ -62,13 +62,15 @@ def _diagnosed(fit: lr.Fit, n_sim: int, jobs: int) -> float:
 def cores() -> None:
     """Beside the speed-up, the most that the machine allows: that of two separate serial runs at once."""
     ovary, cycle = lr.load_dataset("ovary"), "follicles ~ Time + (1 | Mare)"
-    runs = {
-        "Orthodont": (lr.fit("distance ~ age + (age | Subject)", lr.load_dataset("orthodont")), 2_000),
-        "4,000 rows with slopes": (lr.fit(SLOPES, synthetic_visits(500, visits=8)), 10_000),
-        "Ovary with AR(1)": (lr.fit(cycle, ovary, correlation="ar1(visit | Mare)"), 30_000),
-        "Ovary with ARMA": (lr.fit(cycle, ovary, correlation="arma(visit | Mare, p=1, q=1)"), 3_000),
-    }
-    for name, (fit, n_sim) in runs.items():
+    arma = lr.fit(cycle, ovary, correlation="arma(visit | Mare, p=1, q=1)")
+    runs = [
+        ("Orthodont", lr.fit("distance ~ age + (age | Subject)", lr.load_dataset("orthodont")), 2_000),
+        ("Ovary with AR(1)", lr.fit(cycle, ovary, correlation="ar1(visit | Mare)"), 30_000),
+        ("4,000 rows with slopes", lr.fit(SLOPES, synthetic_visits(500, visits=8)), 10_000),
+        ("Ovary with ARMA", arma, 3_000),
+        ("Ovary with ARMA", arma, 10_000),
+    ]
+    for name, fit, n_sim in runs:
         rounds = [[_apart(fit, n_sim, *how) for how in ((1, 1), (2, 1), (1, 2))] for _ in range(3)]
         one, two, both = np.median(rounds, axis=0)
         print(

@@ -1,13 +1,16 @@
 """Pointwise ranks of curves, and the order of the curves from most to least extreme."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lmmresid._arrays import Bools, Floats, Ints
 from lmmresid._cache import cached
+from lmmresid._parallel import in_threads
 
 _VALUES_PER_PASS = 1 << 16  # keeps one pass of the ranking in the processor's cache
+_VALUES_WORTH_THREADS = 1 << 19
 _SPARE_BITS = 29  # a float32 widened to float64 ends in this many zero bits
 
 
@@ -20,6 +23,7 @@ class Curves:
 
     values: Floats
     sides: Ints
+    n_jobs: int | None = 1
 
     @classmethod
     def two_sided(cls, values: Floats) -> "Curves":
@@ -45,10 +49,9 @@ class Curves:
     def signed_ranks(self) -> Ints:
         """How many curves are at least as extreme at each point; negative where counted from above."""
         ranks = np.empty(self.values.shape, dtype=np.int32)
-        step = max(1, _VALUES_PER_PASS // self.values.shape[1])
-        for first in range(0, len(ranks), step):
-            part = slice(first, first + step)
-            _rank_into(ranks[part], self.values[part], self.sides[part])
+        _by_rows(
+            lambda rows: _rank_into(ranks[rows], self.values[rows], self.sides[rows]), ranks, self.n_jobs
+        )
         return ranks
 
     @cached
@@ -66,18 +69,18 @@ class Curves:
     @cached
     def as_extreme(self) -> Ints:
         """For each curve, how many of the N + 1 are at least as extreme as a whole."""
-        return extremeness(self.signed_ranks)
+        return extremeness(self.signed_ranks, self.n_jobs)
 
 
-def extremeness(ranks: Ints) -> Ints:
+def extremeness(ranks: Ints, n_jobs: int | None = 1) -> Ints:
     """Count, for each column of `ranks`, the columns that come no later in the extreme rank length order.
 
     Signs are ignored. Each column is sorted, and columns are compared lexicographically. Later ranks are
     read only for the columns whose leading ranks tie.
     """
     points, count = ranks.shape
-    ordered = np.abs(ranks.T, order="C")
-    ordered.sort(axis=1)
+    ordered = np.empty((count, points), dtype=ranks.dtype)
+    _by_rows(lambda rows: np.abs(ranks.T[rows], out=ordered[rows]).sort(axis=1), ordered, n_jobs)
     bits = count.bit_length()
     per_key = max(1, 63 // bits - 1)
     before = np.zeros(count, dtype=np.int64)
@@ -96,6 +99,12 @@ def extremeness(ranks: Ints) -> Ints:
         if not len(pending):
             break
     return before + tied
+
+
+def _by_rows(fill: Callable[[slice], None], target: Ints, n_jobs: int | None) -> None:
+    step = max(1, _VALUES_PER_PASS // target.shape[1])
+    passes = [slice(first, first + step) for first in range(0, len(target), step)]
+    in_threads(fill, passes, n_jobs if target.size >= _VALUES_WORTH_THREADS else 1)
 
 
 def _runs(ordered: Ints) -> tuple[Ints, Ints]:

@@ -3,14 +3,13 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lmmresid._arrays import Floats, Ints
-from lmmresid._parallel import Streams, in_threads, one_blas_thread
+from lmmresid._parallel import Streams, one_blas_thread
 from lmmresid.bands import check_level, enclose
 from lmmresid.diagnostics.bootstrap import Bootstrap, Simulation, simulate
 from lmmresid.diagnostics.checks import Wanted, listed, select
@@ -80,12 +79,7 @@ def run(fit: Fit, settings: Settings, bootstrap: Callable[..., Bootstrap] = Boot
             skipped[tasks.pop(index)[0].name] = (
                 f"{count:,} of its own {settings.n_sim:,} refits did not converge"
             )
-        worth_threads = sum(curves.size for curves in simulation.curves) > 2_000_000
-        judged = in_threads(
-            partial(_judge, fit, settings.alpha, settings.band),
-            tasks,
-            settings.n_jobs if worth_threads else 1,
-        )
+        judged = [_judge(fit, settings, *task) for task in tasks]
 
     results = {check.name: check for check, _ in judged}
     orders = {check.name: order for check, order in judged if check.name in wanted and order is not None}
@@ -135,15 +129,14 @@ def simulate_checks(
 
 
 def _judge(
-    fit: Fit, alpha: float, method: str, task: tuple[Probe, Floats, Floats]
+    fit: Fit, settings: Settings, probe: Probe, values: Floats, observed: Floats
 ) -> tuple[Check, Ints | None]:
     """The check, and how extreme each curve is in it; None if the curves cannot differ."""
-    probe, values, observed = task
-    curves, varies = comparable(probe, values)
-    band = enclose(curves, alpha, method)
+    curves, varies = comparable(probe, values, settings.n_jobs)
+    band = enclose(curves, settings.alpha, settings.band)
     lower, upper = widened(band.lower, band.upper, observed, band.outside)
     expected = curves.simulated.mean(axis=1, dtype=float)
-    outcome = Outcome(dataclasses.replace(band, lower=lower, upper=upper), observed, expected, alpha)
+    outcome = Outcome(dataclasses.replace(band, lower=lower, upper=upper), observed, expected, settings.alpha)
     check = probe.judge(fit, outcome)
     if fit._data.attrs.get("synthetic"):  # a panel can be drawn on its own, without the fit's heading
         panel = dataclasses.replace(check._panel, x_label=f"{check._panel.x_label} (synthetic data)")

@@ -9,7 +9,7 @@ from lmmresid.bands import Curves, extremeness
 from lmmresid.diagnostics.probe import Probe
 
 
-def comparable(probe: Probe, values: Floats) -> tuple[Curves, bool]:
+def comparable(probe: Probe, values: Floats, n_jobs: int | None = 1) -> tuple[Curves, bool]:
     """The curves, and whether they differ anywhere. Changes `values`.
 
     Fitting can pin a value, such as the effects of a factor with two levels at -1 and 1. Where replicates
@@ -19,7 +19,7 @@ def comparable(probe: Probe, values: Floats) -> tuple[Curves, bool]:
     pinned = values[piled]
     ties = np.abs(pinned - pinned[:, :1]) <= probe.resolution
     values[piled] = np.where(ties, pinned[:, :1], pinned)
-    return Curves(values, probe.sides(len(values))), len(piled) < len(values) or not ties.all()
+    return Curves(values, probe.sides(len(values)), n_jobs), len(piled) < len(values) or not ties.all()
 
 
 def joint_p_value(as_extreme: Sequence[Ints], p_values: Sequence[float]) -> float:
