@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from lmmresid.core.blas import one_blas_thread
+from lmmresid.diagnostics.drawing.recipe import Recipe
 from lmmresid.engine import Batch, choose_solver
 from lmmresid.engine.search.bfgs import minimize
 from lmmresid.engine.search.maxima import search_afresh
@@ -27,7 +28,7 @@ TOO_LOW = 1e-4  # in log-likelihood
 
 
 def replicates(fit: Batch, count: int, seed: int) -> np.ndarray:
-    return fit.problem.draw_response(fit.params, fit.beta, fit.sigma[0], count, np.random.default_rng(seed))
+    return Recipe.of(fit).draw([count], np.random.default_rng(seed))[0]
 
 
 def highest(fits: Batch, centre: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import pandas as pd
 from cases import Case
 
 import lmmresid as lr
+from lmmresid.diagnostics.drawing.recipe import Recipe
 
 SECONDS = 3.0
 _FITS: dict[object, float] = {}
@@ -122,8 +123,6 @@ def lme_python(case: Case, data: pd.DataFrame) -> float:
 def _simulated(fit: lr.Fit, count: int) -> np.ndarray:
     batch = fit._record.batch
     responses = np.empty((fit.n_obs, count))
-    noise = batch.problem.draw_response(
-        batch.params, batch.beta, batch.sigma[0], count, np.random.default_rng(1)
-    )
+    (noise,) = Recipe.of(batch).draw([count], np.random.default_rng(1))
     responses[fit._record.design.rows] = batch.fitted_marginal + noise
     return responses

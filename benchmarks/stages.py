@@ -10,6 +10,7 @@ from cases import CASES
 
 import lmmresid as lr
 from lmmresid.diagnostics.bootstrap import Bootstrap
+from lmmresid.diagnostics.drawing.recipe import Recipe
 
 # Refits of the fixed-effects analysis count among the curves.
 STAGES = ("Draws", "Refits", "Residuals and curves", "Set-up and bands")
@@ -24,7 +25,7 @@ def shares(name: str, folder: Path) -> list[float]:
     seconds = {entry.code: entry.totaltime for entry in profile.getstats()}
     whole = seconds[lr.diagnose.__code__]
     replicates = seconds[Bootstrap.__call__.__code__]
-    draws = seconds[Bootstrap.draw.__code__]
+    draws = seconds[Recipe.draw.__code__]
     curves = seconds[Bootstrap._curves_of.__code__]
     return [part / whole for part in (draws, replicates - draws - curves, curves, whole - replicates)]
 

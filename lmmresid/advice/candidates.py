@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from lmmresid.advice import changes, obstacles, transformations
+from lmmresid.advice import changes, transformations
 from lmmresid.advice.changes import Change, Kind
+from lmmresid.advice.normality import error_pattern, most_set_aside
 from lmmresid.advice.wider_extensions import WiderExtensions
 from lmmresid.core.backticks import unquoted
 from lmmresid.core.structures import Grouping
@@ -212,14 +213,10 @@ def _outliers(result: DiagnosisRecord) -> Iterator[Change]:
 
 
 def _outlying_rows(result: DiagnosisRecord) -> Iterator[Change]:
-    """Yield less weight for the rows outside the interval, and for the worse half of them."""
-    fit, points = result.fit, result.interval.panel.points
-    assert points.rows is not None
-    outlying = points.outside
-    if obstacles.of_errors(fit):
-        outlying = outlying & (np.abs(points.y) > obstacles.beyond_heavy_tails(fit))
-    room = obstacles.most_set_aside(fit.n_obs) - sum(shift.factor is None for shift in fit.spec.shifts)
-    worst = fit.design.rows[points.rows[outlying][np.argsort(-np.abs(points.y[outlying]), kind="stable")]]
+    """Yield less weight for the outlying rows, and for the worse half of them."""
+    fit = result.fit
+    room = most_set_aside(fit.n_obs) - sum(shift.factor is None for shift in fit.spec.shifts)
+    worst = fit.design.rows[error_pattern(result).outliers]
     rows = [Shift((int(at),), str(fit.data.index[at])) for at in worst[: max(room, 0)]]
     # BIC has already charged log n, half the cost of picking, for a variance that rests on the row alone.
     charge = _cost_of_picking(fit.n_obs) / 2
@@ -237,7 +234,7 @@ def _outlying_levels(result: DiagnosisRecord) -> Iterator[Change]:
         group = term.group
         plots = (f"random_qq[Intercept|{group.name}]", "marginal_qq")
         taken = sum(shift.factor == group.name for shift in fit.spec.shifts)
-        if len(group) < _FEWEST_LEVELS_FOR_AN_OUTLIER or taken >= obstacles.most_set_aside(len(group)):
+        if len(group) < _FEWEST_LEVELS_FOR_AN_OUTLIER or taken >= most_set_aside(len(group)):
             continue
         if "Intercept" in term.effects and _suspects(result, *plots):
             effects = fit.batch.studentized_effects(index)[term.effects.index("Intercept"), :, 0]

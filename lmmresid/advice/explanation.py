@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lmmresid.advice.changes import Change
+from lmmresid.advice.normality import ErrorPattern, error_pattern
 from lmmresid.advice.obstacles import Obstacle
 from lmmresid.advice.ranking import advise
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
+from lmmresid.diagnostics.records import StructureRecord
 from lmmresid.diagnostics.sensitivity import SensitivityRecord
+from lmmresid.errors import listing
 from lmmresid.model import FitRecord
 
 _MOST_CAUSES = 2  # a longer list is not read, and one fault fails several checks
 _NAME_A_CAUSE = ("missing_fixed", "missing_random", "unequal_variance")
+_OF_THE_ERRORS = ("conditional_interval", "conditional_qq", "fixed_qq", "deletion_qq", "shape")
 # These fail along with others that name the cause.
 _SYMPTOMS = ("shape", "variance_trend", "linearity", "visit_covariance")
 
@@ -41,6 +45,7 @@ class Explanation:
     """
 
     diagnosis: DiagnosisRecord
+    structure: StructureRecord | None = None  # for a pass, only where it was asked for
     sensitivity: SensitivityRecord | None = None
     causes: tuple[Cause, ...] = ()
     offers: tuple[Offer, ...] = ()
@@ -65,6 +70,7 @@ def explain(result: DiagnosisRecord, sensitivity: SensitivityRecord | None) -> E
     causes = tuple(_causes(result, offers, advice.obstacle))
     return Explanation(
         result,
+        result.structure,
         sensitivity,
         causes,
         offers,
@@ -75,15 +81,47 @@ def explain(result: DiagnosisRecord, sensitivity: SensitivityRecord | None) -> E
 
 
 def _causes(result: DiagnosisRecord, offers: tuple[Offer, ...], obstacle: Obstacle | None) -> list[Cause]:
-    """Return what the best changes mend, and what none can. Failing those, the most telling checks."""
-    shown = [check for offer in offers for check in result.failed(*offer.change.shown_by)[:1]]
-    if not (shown or obstacle):
-        shown = sorted((check for check in result.checks.values() if not check.passed), key=_vagueness)
-    found = [Cause(f"{check.title}: {check.finding}.", check) for check in dict.fromkeys(shown)]
-    if not obstacle:
-        return found[:_MOST_CAUSES]
-    tails = [one for one in result.failed("conditional_qq", "shape") if one not in shown[:1]]
-    return [*found[: _MOST_CAUSES - 1], Cause(obstacle.words, tails[0] if tails else None)]
+    """Return what is wrong with the structure, and then with the distribution."""
+    pattern = error_pattern(result)
+    of_distribution = []
+    is_offered = any(offer.change.kind == "outlier" for offer in offers)
+    if len(pattern.outliers) and (pattern.are_gross or is_offered or result.only_normality_fails):
+        of_distribution = [Cause(_outlier_words(result.fit, pattern), result.interval)]
+    elif obstacle:
+        tails = result.failed("conditional_qq", "shape")
+        of_distribution = [Cause(obstacle.words, tails[0] if tails else None)]
+    shown = _telling_checks(result, offers, beside_others=bool(of_distribution))
+    shown = [check for check in shown if not (of_distribution and check.family in _OF_THE_ERRORS)]
+    found = [Cause(f"{check.title}: {check.finding}.", check) for check in shown]
+    if result.only_normality_fails:
+        return [*of_distribution, *found][:_MOST_CAUSES]
+    return [*found[: _MOST_CAUSES - len(of_distribution)], *of_distribution]
+
+
+def _telling_checks(
+    result: DiagnosisRecord, offers: tuple[Offer, ...], *, beside_others: bool
+) -> list[CheckRecord]:
+    """Return the checks that the best changes answer, or failing those the most telling ones that fail."""
+    failed = [check for check in result.without_excused().checks.values() if not check.passed]
+    if result.only_normality_fails:
+        failed = [check for check in failed if not check.of_structure]
+    answered = [[one for one in result.failed(*offer.change.shown_by) if one in failed] for offer in offers]
+    shown = [checks[0] for checks in answered if checks]
+    if result.structure.passed is False and not any(check.of_structure for check in shown):
+        shown = sorted((check for check in failed if check.of_structure), key=_vagueness)[:1] + shown
+    return list(dict.fromkeys(shown if shown or beside_others else sorted(failed, key=_vagueness)))
+
+
+def _outlier_words(fit: FitRecord, pattern: ErrorPattern) -> str:
+    count, labels = len(pattern.outliers), listing(fit.row_labels(pattern.outliers), 3)
+    kind = "gross outlier" if pattern.are_gross else "outlier"
+    found = f"{count} {kind}s (rows {labels}), up to" if count > 1 else f"One {kind} (row {labels}),"
+    without = "the errors look normal"
+    if pattern.rest.departure:
+        before, after = pattern.whole.excess_kurtosis, pattern.rest.excess_kurtosis
+        without = f"the excess kurtosis falls from {before:.1f} to {after:.1f}"
+    them = "them" if count > 1 else "it"
+    return f"{found} {pattern.worst:.1f} standard deviations out. Without {them} {without}."
 
 
 class _Vagueness(NamedTuple):

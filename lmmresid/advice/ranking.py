@@ -12,6 +12,7 @@ from lmmresid.advice import changes, obstacles
 from lmmresid.advice.candidates import CANDIDATES
 from lmmresid.advice.changes import KINDS, Change, Kind
 from lmmresid.advice.fitter import Fitter
+from lmmresid.advice.normality import error_pattern
 from lmmresid.core.cache import cached
 from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord
@@ -24,9 +25,8 @@ from lmmresid.model import FitRecord
 LEAST_GAIN = 2.0
 STRONG_GAIN = 6.0
 _MOST_OFFERED_OF_A_KIND = 2  # the best and one alternative, which leaves room for the other kinds
-# The kinds that are still tried for a discrete or bounded response, and the checks that heavy tails fail.
+# The kinds that are still tried for a discrete or bounded response.
 _FOR_ANY_RESPONSE = ("fixed", "random", "correlation")
-_OF_TAILS = ("shape", "conditional_qq", "fixed_qq", "deletion_qq", "conditional_interval")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +67,10 @@ def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS) -> Advice:
         fitter = Fitter(fit)
         kinds = [kind for kind in KINDS if kind in kinds and (not obstacle or kind in _FOR_ANY_RESPONSE)]
         present = fitter.fit(replace(fit.spec, method="ml"))
-        trials = _helpful_trials(result, present, fitter, kinds) if present else []
-        is_structural = any(not trial.change.singles_out for trial in trials)
-        if not (obstacle or is_structural) and result.failed(*_OF_TAILS):
-            obstacle = obstacles.of_errors(trials[0].ml if trials else fit)
+        trials = _helpful_trials(result.without_excused(), present, fitter, kinds) if present else []
+        # A wrong structure, too, makes the errors look heavy-tailed, so that is said only once none is found.
+        if not obstacle and (result.only_normality_fails or all(one.change.singles_out for one in trials)):
+            obstacle = obstacles.of_errors(error_pattern(result).rest)
     return Advice(tuple(trials), obstacle, fitter.n_fitted, fitter.n_too_slow)
 
 
@@ -86,20 +86,30 @@ def _helpful_trials(
 ) -> list[Trial]:
     """Return the best changes that lower BIC below that of `present`, the model's own fit by ML."""
     own = result.fit.spec
-    tail_gain = obstacles.tail_gain(present)
     trials = []
     for change in _in_turn(result, kinds):
         spec = change.apply(own)
-        if changes.key(spec) == changes.key(own) or (fit := fitter.within_budget(spec)) is None:
+        if changes.key(spec) == changes.key(own) or not _is_called_for(change, result):
             continue
-        gain = float(present.bic - fit.bic - change.charge)
-        if gain <= LEAST_GAIN:
-            continue
-        # A few large errors make many a change look good. So it must still gain if both models are allowed
-        # heavy tails, or else come within STRONG_GAIN of what heavy tails alone would gain.
-        if change.kind == "outlier" or gain + max(obstacles.tail_gain(fit), STRONG_GAIN) > tail_gain:
+        fit = fitter.within_budget(spec)
+        if fit and (gain := float(present.bic - fit.bic - change.charge)) > LEAST_GAIN:
             trials.append(Trial(change, gain, ml=fit, _spec=spec, _fitter=fitter))
     return _best_of_each_kind(trials)
+
+
+def _is_called_for(change: Change, result: DiagnosisRecord) -> bool:
+    """Whether a gain in BIC would be evidence for the change.
+
+    A few large errors make many a change look good under a normal likelihood. So where normality is in doubt,
+    a change of structure needs the second verdict to fail, and one of its own checks with it.
+    """
+    if (
+        change.kind in ("transform", "outlier")
+        or not result.doubts_normality
+        or result.structure.passed is None
+    ):
+        return True
+    return not result.structure.passed and bool(result.failed(*change.shown_by))
 
 
 def _best_of_each_kind(trials: list[Trial]) -> list[Trial]:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import pandas as pd
 
@@ -146,7 +147,8 @@ class _Search:
                 spent = {step.change.kind for step in present.steps} & {"transform"}
                 advice = advise(present.result, [kind for kind in kinds if kind not in spent])
                 self._n_tried += advice.n_fitted
-                following = (self._take_step(present, one) for one in sorted(advice.trials, key=_priority))
+                trials = sorted(advice.trials, key=partial(_priority, present.result))
+                following = (self._take_step(present, one) for one in trials)
                 if (state := next(filter(None, following), None)) is None:
                     break
                 states.append(state)
@@ -229,9 +231,11 @@ def _diagnosis_seconds(fit: FitRecord) -> float:
     return starts * expected_seconds(fit.batch, _SEARCH_FEWEST_REPLICATES).total(_SEARCH_FEWEST_REPLICATES)
 
 
-def _priority(trial: Trial) -> float:
+def _priority(result: DiagnosisRecord, trial: Trial) -> float:
     """Return a key that sorts the best trial first.
 
-    A change of structure with a strong gain comes before any that singles out rows or levels.
+    While the structure fails, a change of it with a strong gain comes before any that singles out rows or
+    levels.
     """
-    return -min(trial.gain, STRONG_GAIN) if trial.change.singles_out else -trial.gain
+    waits = trial.change.singles_out and not result.only_normality_fails
+    return -min(trial.gain, STRONG_GAIN) if waits else -trial.gain

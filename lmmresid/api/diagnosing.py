@@ -1,7 +1,7 @@
 """`diagnose`, and its results."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -32,6 +32,7 @@ def diagnose(
     checks: Wanted | Iterable[Wanted] | None = None,
     time: str | Literal[False] | None = None,
     rounding: Literal["auto"] | float | None = "auto",
+    dropout: Literal["auto", False] = "auto",
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -59,6 +60,9 @@ def diagnose(
     rounding : "auto", float or None
         The step to which the response was recorded; the replicates are rounded likewise. "auto" finds it, and
         None leaves them unrounded. For log(y), it is the step of y.
+    dropout : "auto" or False
+        Where subjects leave early, "auto" draws each one's replicates given its own pattern, so that leaving
+        after a high value, say, fails no check. False takes the missing rows as chance.
     rng : int or Generator, optional
         A seed makes the result repeatable.
     n_jobs : int, optional
@@ -81,7 +85,9 @@ def diagnose(
     """
     model = as_fit(fit)
     count = replicate_count(record_of(model), n_sim, alpha)
-    settings = Settings(count, alpha, band, listed(checks), time, rounding, Streams(rng), n_jobs, progress)
+    settings = Settings(
+        count, alpha, band, listed(checks), time, rounding, Streams(rng), n_jobs, progress, dropout=dropout
+    )
     return wrap_diagnosis(diagnose_fit(record_of(model), settings), model)
 
 
@@ -255,6 +261,20 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
         """The verdict."""
         return self._record.passed
 
+    @property
+    def structure_passed(self) -> bool | None:
+        """Whether the mean and the covariance pass, whatever the distribution. None if that cannot be told.
+
+        Their checks are ranked among up to 999 replicates with the data's own distribution of errors and
+        effects, which are drawn at the first use.
+        """
+        return self._record.structure.passed
+
+    @property
+    def structure_p_value(self) -> float:
+        """The p-value behind `structure_passed`, or NaN."""
+        return self._record.structure.p_value
+
     def advice(self) -> pd.DataFrame:
         """Return the changes of the model that were fitted and found to help, best first. A pass gets none.
 
@@ -302,7 +322,7 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
         """
         from lmmresid.report.text import diagnosis_summary
 
-        return diagnosis_summary(self._explanation, verbose=verbose)
+        return diagnosis_summary(explanation_of(self, in_full=verbose), verbose=verbose)
 
     def plot(self) -> "Figure":
         """Return every panel, under the verdict."""
@@ -314,7 +334,7 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
         """Return the results as strict JSON values."""
         from lmmresid.report.json_output import diagnosis_json
 
-        return diagnosis_json(self._explanation)
+        return diagnosis_json(explanation_of(self, in_full=True))
 
     def _html(self, *, standalone: bool) -> str:
         from lmmresid.report.html import diagnosis_page
@@ -338,6 +358,11 @@ def wrap_diagnosis(
     return Diagnosis._of(record, fit=fit, checks=checks, _known_sensitivity=sensitivity)
 
 
-def explanation_of(result: Diagnosis) -> Explanation:
-    """Return the causes and the advice for a diagnosis. The first call fits the changed models."""
+def explanation_of(result: Diagnosis, *, in_full: bool = False) -> Explanation:
+    """Return the causes and the advice for a diagnosis. The first call fits the changed models.
+
+    `in_full`, a pass too gets its verdict on the structure.
+    """
+    if in_full:
+        return replace(result._explanation, structure=record_of(result).structure)
     return result._explanation

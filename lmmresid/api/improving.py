@@ -100,7 +100,9 @@ class Improvement(PagedResult[ImprovementRecord]):
         """
         from lmmresid.report.text import improvement_summary
 
-        return improvement_summary(self._record, details=explanation_of(self.diagnosis) if verbose else None)
+        return improvement_summary(
+            self._record, details=explanation_of(self.diagnosis, in_full=True) if verbose else None
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as strict JSON values."""
@@ -110,7 +112,7 @@ class Improvement(PagedResult[ImprovementRecord]):
             command = self.command
         except LmmresidError:
             command = None
-        return improvement_json(self._record, explanation_of(self.diagnosis), command)
+        return improvement_json(self._record, explanation_of(self.diagnosis, in_full=True), command)
 
     def _html(self, *, standalone: bool) -> str:
         from lmmresid.report.html import improvement_page
@@ -129,6 +131,7 @@ def improve(
     checks: Wanted | Iterable[Wanted] | None = None,
     time: str | Literal[False] | None = None,
     rounding: Literal["auto"] | float | None = "auto",
+    dropout: Literal["auto", False] = "auto",
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -148,7 +151,7 @@ def improve(
         The kinds of change to try. By default, all.
     n_sim : int or "auto"
         Refits for each diagnosis. "auto" takes 1,999, or down to 199 for a slow model.
-    alpha, band, checks, time, rounding, rng, n_jobs, progress
+    alpha, band, checks, time, rounding, dropout, rng, n_jobs, progress
         As in `diagnose`. Every diagnosis has the same seed.
 
     Returns
@@ -166,7 +169,9 @@ def improve(
     (True, 'score ~ Machine + (1 | Worker) + (1 | Worker:Machine)')
     """
     count = most_replicates(alpha) if n_sim == "auto" else n_sim
-    settings = Settings(count, alpha, band, listed(checks), time, rounding, Streams(rng), n_jobs, progress)
+    settings = Settings(
+        count, alpha, band, listed(checks), time, rounding, Streams(rng), n_jobs, progress, dropout=dropout
+    )
     model = as_fit(fit)
     found = improve_fit(record_of(model), settings, max_steps, allow, automatic=n_sim == "auto")
     final = wrap_diagnosis(found.diagnosis, same_or_new(model, found.fit), found.sensitivity)

@@ -31,6 +31,7 @@ def screen(
     checks: Wanted | Iterable[Wanted] | None = None,
     time: str | Literal[False] | None = None,
     rounding: Literal["auto"] | float | None = "auto",
+    dropout: Literal["auto", False] = "auto",
     adjust: Literal["bh", "holm"] = "bh",
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -51,7 +52,7 @@ def screen(
         As in `fit`.
     n_sim : int
         The number of simulated responses for each column.
-    alpha, checks, time, rounding
+    alpha, checks, time, rounding, dropout
         As in `diagnose`.
     adjust : {"bh", "holm"}
         How to allow for the number of columns: Benjamini and Hochberg's false discovery rate, or Holm's
@@ -77,7 +78,9 @@ def screen(
     >>> table["passed"].to_dict()
     {'Conc': False}
     """
-    settings = Settings(n_sim, alpha, "exact", listed(checks), time, rounding, Streams(rng), n_jobs, progress)
+    settings = Settings(
+        n_sim, alpha, "exact", listed(checks), time, rounding, Streams(rng), n_jobs, progress, dropout=dropout
+    )
     response, model = response_and_model(formula)
     spec = specification(model, variance, correlation, weights, method, kinship, start)
     return screen_responses(spec, io.as_frame(data), response, responses, settings, adjust)

@@ -24,6 +24,7 @@ from lmmresid.design import Specification
 from lmmresid.diagnostics.assessment import assess
 from lmmresid.diagnostics.checks import family_and_argument, select
 from lmmresid.diagnostics.data.rounding import Rounding, rounding_of
+from lmmresid.diagnostics.drawing.recipe import Recipe
 from lmmresid.diagnostics.settings import Settings
 from lmmresid.errors import ConvergenceWarning, LmmresidError, unknown_name, warn
 from lmmresid.model import FitRecord, fit_model
@@ -110,12 +111,8 @@ class _Source:
         """Return a new response from the correct model, rounded as the data were."""
         if self.paper:
             return self.paper.response(rng)
-        batch = self.fit.batch
-        problem, sigma = batch.problem, float(batch.sigma[0])
-        if self.rounding:
-            noise = self.rounding.draw(problem, batch.params, batch.beta, sigma, 1, rng)
-        else:
-            noise = problem.draw_response(batch.params, batch.beta, sigma, 1, rng)
+        batch, problem = self.fit.batch, self.fit.problem
+        (noise,) = Recipe.of(batch, rounding=self.rounding).draw([1], rng)
         return problem.unweighted(problem.X @ batch.beta + noise)[:, 0]
 
     @property

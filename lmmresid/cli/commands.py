@@ -94,8 +94,10 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
 
 def _summary(final: lr.Diagnosis, better: ImprovementRecord | None, shell: Shell, *, verbose: bool) -> str:
     if better is None:
-        return text.diagnosis_summary(explanation_of(final), verbose=verbose, shell=shell)
-    return text.improvement_summary(better, details=explanation_of(final) if verbose else None, shell=shell)
+        return text.diagnosis_summary(explanation_of(final, in_full=verbose), verbose=verbose, shell=shell)
+    return text.improvement_summary(
+        better, details=explanation_of(final, in_full=True) if verbose else None, shell=shell
+    )
 
 
 def _page(final: lr.Diagnosis, better: ImprovementRecord | None, **origin: Any) -> str:
@@ -107,7 +109,7 @@ def _page(final: lr.Diagnosis, better: ImprovementRecord | None, **origin: Any) 
 
 
 def _as_json(final: lr.Diagnosis, better: ImprovementRecord | None, shell: Shell) -> dict[str, Any]:
-    explained = explanation_of(final)
+    explained = explanation_of(final, in_full=True)
     if better is None:
         return json_output.diagnosis_json(explained, shell)
     return json_output.improvement_json(better, explained, final_model(better.diagnosis, shell), shell)

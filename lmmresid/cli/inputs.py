@@ -19,6 +19,7 @@ from lmmresid.cli.rows import rows_where
 from lmmresid.core.arguments import MOST_DATASETS, checked_count
 from lmmresid.core.seeds import Streams
 from lmmresid.core.workers import check_jobs
+from lmmresid.diagnostics.settings import USUAL_OPTIONS
 from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.formula.syntax import split
 from lmmresid.model import fit_model, specification
@@ -120,12 +121,13 @@ def fit_from_flags(args: Namespace, data: pd.DataFrame, **replaced: Any) -> lr.F
 def check_options(args: Namespace) -> dict[str, Any]:
     """Return the keywords of `diagnose` that say what is checked."""
     checks = None if args.checks is None else [name for names in args.checks for name in split(names, ",")]
-    return {"alpha": args.alpha, "checks": checks, "time": args.time, "rounding": args.rounding}
+    given = {name: getattr(args, name) for name in ("alpha", *USUAL_OPTIONS) if name in args}
+    return given | {"checks": checks}
 
 
 def shell(args: Namespace) -> Shell:
     """Return what a printed command must keep to read the same rows and make the same checks."""
-    kept = ("where", "label", "kinship", "checks", "time", "rounding", "alpha", "band")
+    kept = ("where", "label", "kinship", *USUAL_OPTIONS, "alpha", "band")
     given = reading_options(args) | {name: getattr(args, name) for name in kept}
     return Shell(args.data, tuple(as_flags(given)))
 

@@ -100,6 +100,7 @@ def _add_improve_flags(parser: argparse.ArgumentParser) -> None:
 def _add_check_flags(parser: argparse.ArgumentParser, auto: str = _AUTO) -> None:
     _add_model_flags(parser)
     group = _add_simulation_flags(parser, "auto", auto=auto)
+    _add_dropout_flag(group)
     group.add_argument(
         "--band",
         default="exact",
@@ -172,7 +173,9 @@ def _add_screen_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMNS",
         help="A,B,C or a range A:C or a pattern 'met*' (default: all other numeric columns)",
     )
-    _add_simulation_flags(parser, 2_000).add_argument(
+    group = _add_simulation_flags(parser, 2_000)
+    _add_dropout_flag(group)
+    group.add_argument(
         "--adjust",
         choices=["bh", "holm"],
         default="bh",
@@ -384,6 +387,16 @@ def _add_simulation_flags(
             help="the step to which the response was recorded, or none (default: auto, find it)",
         )
     return group
+
+
+def _add_dropout_flag(group: Any) -> None:
+    group.add_argument(
+        "--no-dropout",
+        dest="dropout",
+        action="store_false",
+        default="auto",
+        help="take missing rows as chance (default: allow for subjects who leave early)",
+    )
 
 
 def _count_or_auto(text: str) -> str | int:

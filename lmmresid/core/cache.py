@@ -19,3 +19,14 @@ class cached(Generic[T]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self._compute.__name__] = self._compute(instance)
         return value
+
+
+class Deferred(Generic[T]):
+    """A value that is worked out at its first use. Copies of a record that holds it share the work."""
+
+    def __init__(self, work: Callable[[], T]) -> None:
+        self._work = work
+
+    @cached
+    def value(self) -> T:
+        return self._work()

@@ -16,7 +16,7 @@ from lmmresid.core.blas import one_blas_thread
 from lmmresid.core.progress import with_progress
 from lmmresid.core.seeds import Streams
 from lmmresid.core.workers import run_tasks
-from lmmresid.diagnostics.data.rounding import Rounding
+from lmmresid.diagnostics.drawing.recipe import Recipe
 from lmmresid.engine import Batch, Problem, Solver, choose_solver
 from lmmresid.errors import LmmresidError
 
@@ -70,26 +70,16 @@ class Simulation:
 class Bootstrap:
     """All that a worker needs. Chunk sizes do not depend on the workers, so a seed fixes every draw."""
 
-    problem: Problem
-    params: Floats
-    beta: Floats
-    sigma: float
+    recipe: Recipe
     statistics: Sequence[Statistic]
     streams: Streams
-    rounding: Rounding | None
     solver: Solver
 
     def replicates(self, chunk: int, count: int) -> Iterator[Batch]:
         """Yield the refitted replicates of one chunk, a tile at a time."""
-        rng = self.streams[chunk]
-        sizes = _even_parts(count, math.ceil(count / _tile_size(self.problem.n)))
-        return (batch for _, batch in self.solver.refit([self.draw(size, rng) for size in sizes], self.beta))
-
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return drawn responses less Xβ, as (n, count), in the problem's weighted rows."""
-        if self.rounding:
-            return self.rounding.draw(self.problem, self.params, self.beta, self.sigma, count, rng)
-        return self.problem.draw_response(self.params, self.beta, self.sigma, count, rng)
+        recipe = self.recipe
+        sizes = _even_parts(count, math.ceil(count / _tile_size(recipe.problem.n)))
+        return (batch for _, batch in self.solver.refit(recipe.draw(sizes, self.streams[chunk]), recipe.beta))
 
     def __call__(self, task: tuple[int, int]) -> list[Tile]:
         """Return the tiles of one task, which is a chunk's number and its count of replicates."""
@@ -111,12 +101,13 @@ def simulate(
     progress: bool | None = False,
     dtypes: Sequence[DTypeLike] | None = None,
     dispensable: Sequence[int] = (),
-    rounding: Rounding | None = None,
+    recipe: Recipe | None = None,
     bootstrap: Callable[..., Bootstrap] = Bootstrap,
 ) -> Simulation:
     """Return the curves of each statistic for the single `fit` and for `n_sim` refitted replicates of it.
 
-    A `dispensable` statistic that fails too often is abandoned, where any other makes the run fail.
+    A `dispensable` statistic that fails too often is abandoned, where any other makes the run fail. Without a
+    `recipe` the replicates are normal, and recorded in full.
     """
     observed = [statistic(fit) for statistic in statistics]
     points = sum(map(len, observed))
@@ -134,16 +125,7 @@ def simulate(
         for statistic in statistics:
             if isinstance(statistic, Preparing):
                 statistic.prepare(n_sim)
-    work = bootstrap(
-        problem=fit.problem,
-        params=fit.params,
-        beta=fit.beta,
-        sigma=float(fit.sigma[0]),
-        statistics=statistics,
-        streams=streams,
-        rounding=rounding,
-        solver=solver,
-    )
+    work = bootstrap(recipe or Recipe.of(fit), statistics, streams, solver)
     sizes = chunk_sizes(fit.problem, n_sim, solver.cells)
     status = np.empty(n_sim)
     failed = np.empty((len(curves), n_sim), dtype=bool)

@@ -1,14 +1,17 @@
 """The records of a diagnosis: its checks, and how to show each."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from lmmresid.core.array_types import Bools, Floats, Ints
+from lmmresid.core.cache import Deferred
 from lmmresid.core.structures import Grouping
 from lmmresid.diagnostics.data.rounding import Rounding
 from lmmresid.diagnostics.data.timeline import Timeline
+from lmmresid.diagnostics.drawing.dropout import Dropout
 from lmmresid.model import FitRecord
 
 
@@ -90,11 +93,33 @@ class CheckRecord:
     finding: str
     panel: Panel
     slight: bool = False  # it fails, but by little in its own units
+    of_structure: bool = False  # it judges the mean or the covariance
     group: Grouping | None = None  # the factor whose levels it compares, for group_spread
 
     @property
     def passed(self) -> bool:
         return self.p_value > self.alpha
+
+
+@dataclass(frozen=True, eq=False)
+class StructureRecord:
+    """The checks of the mean and the covariance, among replicates with the data's own distribution.
+
+    Where there is no such verdict, `hindrance` says why.
+    """
+
+    checks: dict[str, CheckRecord]
+    p_value: float
+    alpha: float
+    hindrance: str | None = None
+
+    @classmethod
+    def unknown(cls, hindrance: str, alpha: float) -> "StructureRecord":
+        return cls({}, math.nan, alpha, hindrance)
+
+    @property
+    def passed(self) -> bool | None:
+        return None if self.hindrance else self.p_value > self.alpha
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +130,7 @@ class DiagnosisRecord:
     checks: dict[str, CheckRecord]
     skipped: dict[str, str]
     p_value: float
+    deferred_structure: Deferred[StructureRecord]
     outliers: pd.DataFrame
     alpha: float
     band: str
@@ -113,9 +139,10 @@ class DiagnosisRecord:
     n_failed: int
     seed: int | None
     interval: CheckRecord  # behind `outliers`, even when it is not among the checks
-    options: dict[str, Any]  # `checks=`, `time=` and `rounding=` where they were given
+    options: dict[str, Any]  # those that say what is checked, where they are not as usual
     timeline: Timeline | None
     profiles: Profiles | None
+    dropout: Dropout | None
     rounding: Rounding | None
     discreteness: str | None  # the note that the response has few values
     notes_on_checks: tuple[str, ...]
@@ -128,6 +155,33 @@ class DiagnosisRecord:
     @property
     def passed(self) -> bool:
         return self.p_value > self.alpha
+
+    @property
+    def structure(self) -> StructureRecord:
+        """The second verdict. The first use runs its bootstrap."""
+        return self.deferred_structure.value
+
+    @property
+    def only_normality_fails(self) -> bool:
+        """Whether the verdict fails for the distribution, and not for the structure."""
+        return not self.passed and self.doubts_normality and self.structure.passed is True
+
+    @property
+    def doubts_normality(self) -> bool:
+        """Whether a check fails that is not one of the structure."""
+        return any(not (check.passed or check.of_structure) for check in self.checks.values())
+
+    def excused(self) -> list[CheckRecord]:
+        """Return the checks of the structure that fail only because the distribution is not normal."""
+        if self.passed or not self.doubts_normality:
+            return []
+        fair = self.structure.checks
+        return [check for check in self.failed(*fair) if fair[check.name].passed]
+
+    def without_excused(self) -> "DiagnosisRecord":
+        """Return the diagnosis with those checks as the second verdict judges them, where they pass."""
+        fair = {check.name: self.structure.checks[check.name] for check in self.excused()}
+        return replace(self, checks=self.checks | fair)
 
     @property
     def is_slight(self) -> bool:

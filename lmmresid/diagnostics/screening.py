@@ -253,16 +253,17 @@ class _SharedBootstrap(Bootstrap):
     memory: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, task: tuple[int, int]) -> list[Tile]:
-        if self.rounding:  # each column has its own steps
+        if not self.recipe.is_plain:  # each column has its own steps and its own dropout
             return super().__call__(task)
         if task not in self.memory:
-            batches = dataclasses.replace(self, sigma=1.0, beta=0 * self.beta).replicates(*task)
+            standard = dataclasses.replace(self.recipe, sigma=1.0, beta=0 * self.recipe.beta)
+            batches = dataclasses.replace(self, recipe=standard).replicates(*task)
             self.memory[task] = [(batch, {}) for batch in batches]
         return [self._tile(batch, curves) for batch, curves in self.memory[task]]
 
     def _tile(self, standard: Batch, shared: dict[str, Floats]) -> Tile:
         """Return this column's curves from replicates with β = 0 and σ = 1. `shared` keeps pivotal ones."""
-        own = standard.moved(self.beta, self.sigma)
+        own = standard.moved(self.recipe.beta, self.recipe.sigma)
         curves = []
         for statistic in cast(Sequence[CheckStatistic], self.statistics):
             if statistic.pivotal and statistic.key not in shared:

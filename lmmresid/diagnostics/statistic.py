@@ -67,8 +67,9 @@ class CheckStatistic(ABC):
 
     name: str  # its key in the results: the family's name, with a factor in brackets if there may be several
     title: str
-    family = ""  # `select` sets this and the argument; a statistic that it did not set is its own family
+    family = ""  # `select` sets this and the next two; a statistic that it did not set is its own family
     argument: str | None = None
+    of_structure = False
     # Of the stored curves, and so of the band. It ranks twice as fast as float64, and is finer than any
     # simulation. Take float64 if `judge` compares values of its own with the bounds, which they may equal.
     dtype: DTypeLike = np.float32
@@ -135,6 +136,7 @@ class CheckStatistic(ABC):
             finding=f"{finding}; a slight departure" if slight else finding,
             panel=panel,
             slight=slight,
+            of_structure=self.of_structure,
             group=group,
         )
 

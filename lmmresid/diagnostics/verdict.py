@@ -2,23 +2,26 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
-from lmmresid.bands import enclose
-from lmmresid.core.array_types import Floats
 from lmmresid.core.blas import one_blas_thread
-from lmmresid.diagnostics.assessment import RankedCurves, assess
+from lmmresid.core.cache import Deferred
+from lmmresid.diagnostics.assessment import assess, judge_check
 from lmmresid.diagnostics.bootstrap import Bootstrap, failed_refits_note
+from lmmresid.diagnostics.data.attendance import may_hide_dropout
 from lmmresid.diagnostics.data.rounding import discreteness
 from lmmresid.diagnostics.outliers import outlier_table, qq_of_errors
 from lmmresid.diagnostics.profiles import residual_profiles
-from lmmresid.diagnostics.records import CheckRecord, DiagnosisRecord
+from lmmresid.diagnostics.records import DiagnosisRecord
 from lmmresid.diagnostics.settings import Settings
-from lmmresid.diagnostics.statistic import CheckOutcome, widened
+from lmmresid.diagnostics.structure import judge_structure
 from lmmresid.errors import ConvergenceWarning, warn
 from lmmresid.model import FitRecord
 
-# A diagnosis records these options only where they differ.
-_DEFAULTS = {"checks": ["default"], "time": None, "rounding": "auto"}
+_UNPLACED_GAPS = (
+    "Some responses are empty, and no time is known. If subjects left early, that alone may cause the "
+    "failure: name the time with time= or --time, and the replicates allow for it."
+)
 
 
 def diagnose_fit(fit: FitRecord, settings: Settings) -> DiagnosisRecord:
@@ -35,17 +38,23 @@ def diagnose_quietly(
     """Return the diagnosis of a fit without a warning, for callers that make many."""
     with one_blas_thread():
         found = assess(fit, settings, bootstrap, with_interval=True)
-        checks = {name: _judge_check(fit, settings.band, ranked) for name, ranked in found.checks.items()}
+        checks = {name: judge_check(fit, settings.band, ranked) for name, ranked in found.checks.items()}
         assert found.interval is not None
         interval = checks.get(found.interval.statistic.name)
         if interval is None:
-            interval = _judge_check(fit, settings.band, found.interval)
-    options = {"checks": settings.check_names, "time": settings.time, "rounding": settings.rounding}
+            interval = judge_check(fit, settings.band, found.interval)
+    p_value, notes = found.p_value(settings.band), found.notes
+    lacks_time = settings.dropout and settings.time is None and not (found.timeline or found.dropout)
+    if p_value <= settings.alpha and lacks_time and may_hide_dropout(fit):
+        notes = [*notes, _UNPLACED_GAPS]
+    # The user's own functions are left behind, so that the record can be pickled.
+    built_in = dataclasses.replace(settings, checks=[one for one in settings.checks if isinstance(one, str)])
     return DiagnosisRecord(
         fit=fit,
         checks=checks,
         skipped=found.skipped,
-        p_value=found.p_value(settings.band),
+        p_value=p_value,
+        deferred_structure=Deferred(partial(judge_structure, fit, built_in, found.recipe)),
         outliers=outlier_table(fit, interval, qq_of_errors(checks), found.timeline),
         alpha=settings.alpha,
         band=settings.band,
@@ -54,24 +63,11 @@ def diagnose_quietly(
         n_failed=found.n_failed,
         seed=settings.streams.seed,
         interval=interval,
-        options={name: value for name, value in options.items() if value != _DEFAULTS[name]},
+        options=settings.unusual_options,
         timeline=found.timeline,
         profiles=residual_profiles(fit, found.timeline) if found.timeline else None,
-        rounding=found.rounding,
+        dropout=found.dropout,
+        rounding=found.recipe.rounding,
         discreteness=discreteness(fit.design),
-        notes_on_checks=tuple(found.notes),
+        notes_on_checks=tuple(notes),
     )
-
-
-def _judge_check(fit: FitRecord, method: str, ranked: RankedCurves) -> CheckRecord:
-    """Return the record of one check, with a band drawn by `method`."""
-    curves, band = ranked.curves, enclose(ranked.curves, method)
-    lower, upper = widened(band.lower, band.upper, ranked.observed, band.outside)
-    expected: Floats = curves.simulated.mean(axis=1, dtype=float)
-    band = dataclasses.replace(band, lower=lower, upper=upper)
-    outcome = CheckOutcome(band=band, observed=ranked.observed, expected=expected, alpha=curves.alpha)
-    check = ranked.statistic.judge(fit, outcome)
-    if fit.is_synthetic:  # a panel can be drawn on its own, without the fit's heading
-        panel = dataclasses.replace(check.panel, x_label=f"{check.panel.x_label} (synthetic data)")
-        check = dataclasses.replace(check, panel=panel)
-    return check

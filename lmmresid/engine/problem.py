@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -192,16 +192,17 @@ class Problem:
         y += self.draw_effects(params, count, rng)
         return y
 
-    def draw_response(
-        self, params: Floats, beta: Floats, sigma: float, count: int, rng: np.random.Generator
-    ) -> Floats:
-        """Return y - Xβ as (n, count). A variance that follows the mean follows each replicate's Xβ + Zb."""
+    def response(self, params: Floats, beta: Floats, sigma: float, errors: Floats, effects: Floats) -> Floats:
+        """Return y - Xβ from the `errors` (n, B), which it overwrites, and the `effects`, both with σ = 1.
+
+        A variance that follows the mean follows each replicate's Xβ + Zb.
+        """
         if not self.variance.follows_mean:
-            y = self.draw(params, count, rng)
-            y *= sigma
-            return y
-        errors, effects = (sigma * part(params, count, rng) for part in (self.draw_errors, self.draw_effects))
-        return effects + errors * self.sd_ratio(params, self.X @ beta + effects)
+            errors += effects
+            errors *= sigma
+            return errors
+        effects = sigma * effects
+        return effects + sigma * errors * self.sd_ratio(params, self.X @ beta + effects)
 
     def sd_ratio(self, params: Floats, means: Floats) -> Floats:
         """Return each error's sd around the weighted `means` (n, B), over that around the fitted values."""
@@ -210,23 +211,44 @@ class Problem:
         own = params[self.likelihood.of_variance]
         return np.exp(self.variance.at_means(self.unweighted(means)).curved(own) - self.variance.curved(own))
 
-    def draw_errors(self, params: Floats, count: int, rng: np.random.Generator) -> Floats:
-        """Return e as (n, count), with σ = 1."""
-        likelihood = self.likelihood
-        return likelihood.residual.colour(
-            params[likelihood.of_residual], rng.standard_normal((self.n, count))
-        )
+    def draw_errors(
+        self, params: Floats, count: int, rng: np.random.Generator, pool: Floats | None = None
+    ) -> Floats:
+        """Return e as (n, count), with σ = 1. It is made of normal values, or of those in the `pool`."""
+        z = rng.standard_normal((self.n, count)) if pool is None else rng.choice(pool, (self.n, count))
+        return self.likelihood.residual.colour(params[self.likelihood.of_residual], z)
 
-    def draw_effects(self, params: Floats, count: int, rng: np.random.Generator) -> Floats:
-        """Return Zb as (n, count), with σ = 1, or a zero (1, 1) if there are no terms."""
-        likelihood = self.likelihood
-        effects = []
-        for term, factor in zip(self.terms, likelihood.factors(params), strict=True):
-            lower = cholesky(factor[..., 0] @ factor[..., 0].T, semidefinite=True)
-            levels = len(term.group) if term.kinship is None else term.kinship.shape[1]
-            b = mapped(lower, rng.standard_normal((len(lower), levels, count)))
+    def draw_effects(
+        self,
+        params: Floats,
+        count: int,
+        rng: np.random.Generator,
+        pools: Mapping[int, Floats | None] | None = None,
+    ) -> Floats:
+        """Return Zb as (n, count), with σ = 1, or a zero (1, 1) if there are no terms.
+
+        `pools` names the terms to draw, each with values (k, many) in place of normal ones, or with None.
+        """
+        pools = dict.fromkeys(range(len(self.terms))) if pools is None else pools
+        factors, effects = self.likelihood.factors(params), []
+        for index, pool in pools.items():
+            term, factor = self.terms[index], factors[index][..., 0]
+            lower = cholesky(factor @ factor.T, semidefinite=True)
+            shape = len(term.group) if term.kinship is None else term.kinship.shape[1], count
+            if pool is None:
+                z = rng.standard_normal((len(lower), *shape))
+            else:
+                z = np.stack([rng.choice(values, shape) for values in pool])
+            b = mapped(lower, z)
             effects.append((b if term.kinship is None else term.kinship @ b).reshape(-1, count))
-        return np.asarray(self._Z @ np.vstack(effects)) if effects else np.zeros((1, 1))
+        if not effects:
+            return np.zeros((1, 1))
+        Z = (
+            self._Z
+            if len(pools) == len(self.terms)
+            else side_by_side(self.n, [self.spreads[t] for t in pools])
+        )
+        return np.asarray(Z @ np.vstack(effects))
 
     @cached
     def _Z(self) -> sparse.csr_array:

@@ -15,7 +15,9 @@ def simulated_responses(fit: FitRecord, n: int, rng: Seed) -> pd.DataFrame:
     n = checked_count("n", n, 1)
     limits.require_at_most(limits.MATRIX_CELLS, n * len(fit.data), "values", "Draw fewer at a time.")
     batch, problem = fit.batch, fit.problem
-    noise = problem.draw_response(batch.params, batch.beta, batch.sigma[0], n, Streams(rng)[0])
+    draws = Streams(rng)[0]
+    errors, effects = (part(batch.params, n, draws) for part in (problem.draw_errors, problem.draw_effects))
+    noise = problem.response(batch.params, batch.beta, batch.sigma[0], errors, effects)
     values = np.full((len(fit.data), n), np.nan)
     values[fit.design.rows] = problem.unweighted(problem.X @ batch.beta + noise)
     table = pd.DataFrame(values, index=fit.data.index).rename_axis(columns="synthetic response")

@@ -11,12 +11,14 @@ from lmmresid._version import __version__
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.record import ImprovementRecord
 from lmmresid.diagnostics import CheckRecord
+from lmmresid.diagnostics.drawing.dropout import Dropout
 from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.interlaboratory.record import TABLES, StudyRecord
 from lmmresid.model import FitRecord
 from lmmresid.model.comparison import ComparisonRecord
 from lmmresid.wording import advice, calls, sensitivity, sentences
 from lmmresid.wording.calls import Shell
+from lmmresid.wording.dropout import dropout_words
 from lmmresid.wording.interlab_sentences import verdict as study_verdict
 
 SCHEMA_VERSION = 1  # tells a program which layout of the fields it is reading
@@ -33,14 +35,17 @@ def fit_json(fit: FitRecord) -> dict[str, Any]:
 
 def diagnosis_json(explained: Explanation, shell: Shell | None = None) -> dict[str, Any]:
     """Return a diagnosis. With a `shell`, each piece of advice also has its command."""
-    result = explained.diagnosis
+    result, structure = explained.diagnosis, explained.structure
     settings = ("passed", "p_value", "alpha", "band", "n_sim", "n_singular", "n_failed", "seed", "skipped")
     commands = [shell.command(offer.fit) for offer in explained.offers] if shell else []
     return document(
         "diagnosis",
         verdict=sentences.verdict(result),
         **{name: getattr(result, name) for name in settings},
+        structure_passed=structure and structure.passed,
+        structure_p_value=structure and structure.p_value,
         slight=result.is_slight,
+        dropout=result.dropout and _dropout_fields(result.dropout),
         time=str(result.timeline) if result.timeline else None,
         rounding=result.rounding.step if result.rounding else None,
         notes=result.notes,
@@ -51,6 +56,17 @@ def diagnosis_json(explained: Explanation, shell: Shell | None = None) -> dict[s
         advice=advice.advice_table(explained).assign(command=commands if shell else None),
         fit=_fit_fields(result.fit),
     )
+
+
+def _dropout_fields(dropout: Dropout) -> dict[str, Any]:
+    attendance = dropout.attendance
+    return {
+        "n_subjects": len(attendance.subjects),
+        "n_left": attendance.n_left,
+        "depends_on": dropout.depends_on,
+        "allowed_for": dropout.hindrance is None,
+        "text": dropout_words(dropout),
+    }
 
 
 def improvement_json(
@@ -176,4 +192,5 @@ def _check_fields(explained: Explanation, check: CheckRecord) -> dict[str, Any]:
                 "flag": code.flags,
             }
         )
+    fields["only_for_normality"] = check in explained.diagnosis.excused()
     return fields | bounds | {"slight": check.slight, "meaning": check.panel.meaning, "remedies": remedies}

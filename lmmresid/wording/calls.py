@@ -14,11 +14,12 @@ from lmmresid.core.shell import flag, shell_word
 from lmmresid.design import Shift, Specification
 from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.diagnostics.checks import is_built_in
+from lmmresid.diagnostics.settings import USUAL_OPTIONS
 from lmmresid.model import FitRecord
 
 _MOST_NAMED_ROWS = 30  # more would fill the screen, and their positions are shorter
 # A call or command leaves out the settings that have these values.
-_USUAL = {"checks": None, "time": None, "rounding": "auto", "alpha": 0.05, "band": "exact"}
+_USUAL = USUAL_OPTIONS | {"checks": None, "alpha": 0.05, "band": "exact"}
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,8 @@ def as_flags(settings: dict[str, Any]) -> list[str]:
     for name, value in settings.items():
         if value == _USUAL.get(name):
             continue
-        if name == "time" and value is False:
-            flags.append("--no-time")
+        if name in USUAL_OPTIONS and value is False:
+            flags.append(f"--no-{name}")
         else:
             values = value if isinstance(value, list) else [value]
             flags += [flag(name.replace("_", "-"), one) for one in values]
@@ -116,8 +117,7 @@ def python_call(fit: FitRecord) -> str:
 def python_script(result: DiagnosisRecord) -> str:
     """Return the lines of Python that give a diagnosis again."""
     fit = result.fit
-    settings = settings_of(result)
-    checks = settings.pop("checks", [])
+    checks = result.options.get("checks", [])
     given = [f"`data` is the table of {len(fit.data):,} rows"]
     if fit.spec.kinship:
         given.append("`kinship` maps each factor to its matrix")
@@ -128,10 +128,9 @@ def python_script(result: DiagnosisRecord) -> str:
         arguments.append(
             f"checks=[{', '.join(repr(name) if is_built_in(name) else name for name in checks)}]"
         )
-    if "time" in settings:
-        arguments.append(f"time={settings['time']!r}")
-    if "rounding" in settings:
-        arguments.append(f"rounding={settings['rounding']}")
+    for name, value in result.options.items():
+        if name != "checks":
+            arguments.append(f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}")
     if result.seed is not None:
         arguments.append(f"rng={result.seed}")
     return "\n".join(

@@ -6,10 +6,12 @@ import pandas as pd
 
 from lmmresid.advice.obstacles import DISCRETE
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
+from lmmresid.diagnostics.records import StructureRecord
 from lmmresid.errors import listing
 from lmmresid.io.conventions import Conventions
 from lmmresid.model import FitRecord
 from lmmresid.wording import formats
+from lmmresid.wording.dropout import dropout_words
 
 _MOST_ORDERED_TIMES = 30  # with more labels, the first few say little about the order
 
@@ -17,6 +19,9 @@ _MOST_ORDERED_TIMES = 30  # with more labels, the first few say little about the
 def p_text(p_value: float) -> str:
     """Return a p-value as a sentence gives it."""
     return "p not defined" if math.isnan(p_value) else f"p = {formats.p_value(p_value)}"
+
+
+EXCUSED = "only because the data are not normal"
 
 
 def check_status(check: CheckRecord) -> str:
@@ -33,6 +38,42 @@ def verdict(result: DiagnosisRecord) -> str:
     count = len(result.checks)
     scope = {1: "", 2: " over both checks"}.get(count, f" over all {count} checks")
     return f"{answer} ({p_text(result.p_value)}{scope})."
+
+
+def what_fails(result: DiagnosisRecord) -> str:
+    """Return whether the structure or the distribution is at fault, and what that puts at risk."""
+    structure = result.structure
+    if structure.passed is None:
+        return f"Whether the mean and the covariance are right cannot be told: {structure.hindrance}."
+    p_value = p_text(structure.p_value)
+    if not structure.passed:
+        if result.is_slight:
+            return f"The departure is in the mean or the covariance ({p_value})."
+        return (
+            f"The mean or the covariance is wrong ({p_value}). That puts the fixed effects and their "
+            f"intervals at risk."
+        )
+    if not result.only_normality_fails:
+        return (
+            f"Which part is wrong cannot be told: alone, the mean and the covariance pass ({p_value}), and "
+            f"so does normality."
+        )
+    risk = (
+        ""
+        if result.is_slight
+        else " That puts prediction and precision limits at risk, more than the fixed effects."
+    )
+    return f"The mean and the covariance pass ({p_value}), but normality fails.{risk}"
+
+
+def structure_verdict(result: DiagnosisRecord, structure: StructureRecord) -> str:
+    """Return the sentence on the second verdict, for a pass as for a failure."""
+    if not result.passed or structure.passed is None:
+        return what_fails(result)
+    p_value = p_text(structure.p_value)
+    if structure.passed:
+        return f"The mean and the covariance also pass alone, whatever the distribution ({p_value})."
+    return f"Judged alone, the mean and the covariance would fail ({p_value}). Take that as a hint."
 
 
 def explanation(result: DiagnosisRecord) -> str:
@@ -103,8 +144,9 @@ def simulation(result: DiagnosisRecord) -> str:
 
 
 def diagnosis_lines(result: DiagnosisRecord) -> dict[str, str]:
-    """Return the `model_lines`, and one for the time that the checks use."""
-    time = result.timeline
+    """Return the `model_lines`, and those for the time and the dropout that the checks use."""
+    dropout = result.dropout
+    time = dropout.attendance.time if dropout else result.timeline
     if time is None:
         return model_lines(result.fit)
     order = (
@@ -113,7 +155,8 @@ def diagnosis_lines(result: DiagnosisRecord) -> dict[str, str]:
         else ""
     )
     found = " (found in the data; name another with time= or --time)" if time.source == "found" else ""
-    return model_lines(result.fit) | {"Time": f"{time}{order}{found}"}
+    lines = model_lines(result.fit) | {"Time": f"{time}{order}{found}"}
+    return lines | {"Dropout": dropout_words(dropout)} if dropout else lines
 
 
 def notes(result: DiagnosisRecord, *, obstacle: str | None = None, with_optimism: bool = True) -> list[str]:

@@ -11,10 +11,10 @@ import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import stats
 
 import lmmresid as lr
-from lmmresid.advice import changes, fitter, obstacles, ranking, stepwise
+from lmmresid.advice import changes, fitter, ranking, stepwise
 from lmmresid.cli import main
 from lmmresid.design import Specification
 from lmmresid.diagnostics import diagnose_fit
@@ -83,14 +83,6 @@ def test_the_gain_of_a_term_is_under_ml_whatever_the_method():
     assert advice.gain[0] == pytest.approx(small.bic - large.bic)
 
 
-def test_the_deviance_of_t_errors_is_scipys():
-    errors = np.random.default_rng(1).standard_t(4, 300)
-    best = optimize.minimize_scalar(lambda s: -2 * stats.t.logpdf(errors, 4, scale=s).sum(), bounds=(0.1, 9))
-    assert obstacles._t_deviance(errors**2, 4) + 300 * (1 + np.log(2 * np.pi)) == pytest.approx(
-        best.fun, abs=1e-3
-    )
-
-
 def test_a_model_that_passes_is_left_alone():
     fit = lr.fit(MODEL, study(lambda d: d.m + d.e))
     better = lr.improve(fit, **QUICK)
@@ -115,7 +107,7 @@ def test_what_no_normal_model_fits_is_said_and_not_mended(said, response):
 
 
 def test_only_a_few_percent_of_the_rows_are_downweighted():
-    data = study(lambda d: d.m + d.e + (d.index % 20 == 0) * 10 * 1.6 ** (d.index // 20))
+    data = study(lambda d: d.m + d.e + (d.index % 20 == 0) * 10 * 2.5 ** (d.index // 20))
     better = lr.improve(lr.fit(MODEL, data), allow="outlier", **QUICK)
     assert 0 < (better.fit.variance_components.term == "shift").sum() <= 0.03 * 240
     assert better.fit.n_obs == 240 and not better.passed

@@ -10,6 +10,7 @@ import lmmresid as lr
 from lmmresid.cli import main
 from lmmresid.diagnostics.data.recorded_step import find_lattice
 from lmmresid.diagnostics.data.rounding import rounding_of
+from lmmresid.diagnostics.drawing.recipe import Recipe
 
 GROUP = np.repeat(np.arange(30), 6)
 
@@ -31,9 +32,7 @@ def fitted(y, response="y", **options):
 def draws(fit, count=400):
     batch = fit._record.batch
     rounding = rounding_of(fit._record.design, batch, "auto")
-    noise = rounding.draw(
-        batch.problem, batch.params, batch.beta, batch.sigma[0], count, np.random.default_rng(1)
-    )
+    (noise,) = Recipe.of(batch, rounding=rounding).draw([count], np.random.default_rng(1))
     return batch.problem.unweighted(noise + batch.problem.X @ batch.beta)
 
 

@@ -47,7 +47,9 @@ def test_each_column_gets_the_result_of_diagnose(metabolites, model):
 def test_a_linear_model_is_simulated_once_per_pattern_of_missing_values(metabolites, monkeypatch):
     calls, replicates = [], Bootstrap.replicates
     monkeypatch.setattr(
-        Bootstrap, "replicates", lambda self, *task: calls.append(self.problem.n) or replicates(self, *task)
+        Bootstrap,
+        "replicates",
+        lambda self, *task: calls.append(self.recipe.problem.n) or replicates(self, *task),
     )
     lr.screen("~ dose + factor(batch)", metabolites, n_sim=499, rng=1)
     assert calls == [50, 48]

@@ -11,6 +11,7 @@ from refitting import refit
 from synthetic import KINSHIP, MODELS, fitted, study
 
 import lmmresid as lr
+from lmmresid.diagnostics.drawing.recipe import Recipe
 from lmmresid.engine import FixedAnalysis, estimate
 
 # One model for each form of G and R that the engine treats apart. The others run with the long tests.
@@ -146,7 +147,7 @@ def test_row_order_and_units_do_not_matter(name):
 def test_a_batch_equals_the_same_responses_one_by_one(name):
     first = shared_fit(name)._record.batch
     problem = first.problem
-    noise = problem.draw_response(first.params, first.beta, first.sigma[0], 6, np.random.default_rng(3))
+    noise = Recipe.of(first).draw([6], np.random.default_rng(3))[0]
     (batch,) = refit(problem, [noise], first.beta, first.params[:, 0])
     assert batch.converged.all()
     for index, y in enumerate(problem.unweighted(noise + problem.X @ first.beta).T):

@@ -11,6 +11,7 @@ from synthetic import study
 import lmmresid as lr
 from lmmresid.cli import main
 from lmmresid.covariance import separable_residual
+from lmmresid.diagnostics.drawing.recipe import Recipe
 from lmmresid.engine import Solver, choose_solver
 from lmmresid.engine.solvers.interpolation import InterpolatingSolver
 from lmmresid.model.estimates import component_rows
@@ -137,7 +138,7 @@ def test_several_maxima_are_named_and_a_start_leads_to_the_book():
     assert not any("several maxima" in note for note in book.notes)
 
     batch = book._record.batch
-    y = batch.problem.draw_response(batch.params, batch.beta, batch.sigma[0], 3, np.random.default_rng(0))
+    y = Recipe.of(batch).draw([3], np.random.default_rng(0))[0]
     ((_, replicates),) = choose_solver(batch.problem, batch.params[:, 0], 10_000).refit([y], batch.beta)
     for column, loglik in zip((y + batch.fitted_marginal).T, replicates.loglik, strict=True):
         data = wheat.assign(**{"yield": column[np.argsort(book._record.design.rows)]})

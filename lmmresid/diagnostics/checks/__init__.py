@@ -40,6 +40,7 @@ class Family:
     statistics: _Statistics
     _: KW_ONLY
     default: bool = False  # it is in the default set
+    of_structure: bool = False  # it judges the mean or the covariance, and not the distribution
     takes_argument: bool = False  # in brackets, as in linearity[age]
     uses_time: bool = False  # it reads `request.timeline` or `request.extensions`
     steps_aside: bool = False  # where it does not apply, it is listed as skipped only if it was named
@@ -49,18 +50,28 @@ class Family:
 FAMILIES: dict[str, Family] = {
     "conditional_qq": Family(qq.conditional, default=True),
     "conditional_interval": Family(interval.statistics, default=True),
-    "variance_trend": Family(trend.statistics, default=True, takes_argument=True),
+    "variance_trend": Family(trend.statistics, default=True, of_structure=True, takes_argument=True),
     "marginal_qq": Family(qq.marginal, default=True),
     "fixed_qq": Family(qq.fixed, default=True),
     "random_qq": Family(qq.random, default=True, takes_argument=True),
-    "group_spread": Family(spread.statistics, default=True, takes_argument=True),
-    "linearity": Family(linearity.statistics, default=True, takes_argument=True, steps_aside=True),
-    "autocorrelation": Family(correlation.in_time, default=True, uses_time=True),
-    "visit_covariance": Family(correlation.between_visits, default=True, uses_time=True, steps_aside=True),
-    "spatial_correlation": Family(correlation.in_space, default=True, takes_argument=True),
-    "missing_fixed": Family(omissions.fixed, default=True, uses_time=True, steps_aside=True),
-    "missing_random": Family(omissions.random, default=True, uses_time=True, steps_aside=True),
-    "unequal_variance": Family(omissions.variance, default=True, uses_time=True, steps_aside=True),
+    "group_spread": Family(spread.statistics, default=True, of_structure=True, takes_argument=True),
+    "linearity": Family(
+        linearity.statistics, default=True, of_structure=True, takes_argument=True, steps_aside=True
+    ),
+    "autocorrelation": Family(correlation.in_time, default=True, of_structure=True, uses_time=True),
+    "visit_covariance": Family(
+        correlation.between_visits, default=True, of_structure=True, uses_time=True, steps_aside=True
+    ),
+    "spatial_correlation": Family(correlation.in_space, default=True, of_structure=True, takes_argument=True),
+    "missing_fixed": Family(
+        omissions.fixed, default=True, of_structure=True, uses_time=True, steps_aside=True
+    ),
+    "missing_random": Family(
+        omissions.random, default=True, of_structure=True, uses_time=True, steps_aside=True
+    ),
+    "unequal_variance": Family(
+        omissions.variance, default=True, of_structure=True, uses_time=True, steps_aside=True
+    ),
     "shape": Family(shape.statistics, default=True),
     "deletion_qq": Family(qq.deletion),
     "standardized_random_qq": Family(partial(qq.random, standardized=True), takes_argument=True),
@@ -123,6 +134,7 @@ def select(
     time: str | bool | None,
     *,
     first_rules: bool = False,
+    only_structure: bool = False,
 ) -> Selection:
     """Return the statistics of the checks. With `first_rules`, as lmmresid 0.1 chose and made them."""
     entries = listed(checks)
@@ -148,6 +160,8 @@ def select(
             family = FAMILIES.get(name)
             if family is None or (argument and not family.takes_argument):
                 raise unknown_name("check", text, [*FAMILIES, "default"])
+            if only_structure and not family.of_structure:
+                continue
             request = Request(
                 fit=fit,
                 family=name,
@@ -162,7 +176,7 @@ def select(
             except NotApplicable as reason:
                 if not (by_default and family.steps_aside):
                     skipped[text] = str(reason)
-    if not statistics and not skipped:
+    if not (statistics or skipped or only_structure):
         raise LmmresidError("checks is empty. Name at least one, or leave it out for the default set.")
     skipped = {name: reason for name, reason in skipped.items() if name not in statistics}
     return Selection(statistics, skipped, timeline)
@@ -202,5 +216,6 @@ def _make_statistics(make: _Statistics, request: Request) -> dict[str, CheckStat
     for statistic in make(request):
         statistic.family = request.family
         statistic.argument = request.argument
+        statistic.of_structure = FAMILIES[request.family].of_structure
         statistics[statistic.name] = statistic
     return statistics

@@ -25,24 +25,18 @@ _HIGHEST_MEDIAN_COUNT = 5  # of counts that start at zero
 
 @dataclass(frozen=True, eq=False)
 class Rounding:
-    """How to draw responses from one fit, and round them. `precision` holds the entries of its R⁻¹."""
+    """How to round the replicates of one fit. `precision` holds the entries of its R⁻¹."""
 
     lattice: Lattice
     precision: Floats
 
-    def draw(
-        self,
-        problem: Problem,
-        params: Floats,
-        beta: Floats,
-        sigma: float,
-        count: int,
-        rng: np.random.Generator,
+    def response(
+        self, problem: Problem, params: Floats, beta: Floats, sigma: float, errors: Floats, effects: Floats
     ) -> Floats:
-        """Return rounded responses less Xβ, as (n, count), in the problem's weighted rows."""
-        errors = sigma * problem.draw_errors(params, count, rng)
+        """Return what `Problem.response` does, but rounded."""
+        errors = sigma * errors
         mean = problem.X @ beta
-        centre = mean + sigma * problem.draw_effects(params, count, rng)
+        centre = mean + sigma * effects
         widths = self.lattice.widths(problem.unweighted(centre)) * problem.root_weights[:, None] / sigma
         ratio = problem.sd_ratio(params, centre)
         variance = (widths / ratio) ** 2 / 12  # of a uniform error over one step

@@ -49,6 +49,7 @@ _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d|(?<![.\d])\d{4}(?!\d| days)")  # no dura
 _LABELS_READ = 50  # enough to tell how a column is written
 _MOST_UNNAMED = 30  # a time stands near the front, and a wide table may have thousands of measurements
 _FEWEST_VISITS = 2.5  # per subject, on average: with two, serial correlation is a random intercept
+_FEWEST_VISITS_TO_LEAVE = 1.25  # two visits, of which the second is reached by a quarter
 _FEWEST_FIXED_SUBJECTS = 5  # a fixed factor of fewer levels is more likely a treatment
 
 
@@ -106,8 +107,13 @@ class Timeline:
         return self.title + (f" within {self.group.name}" if len(self.group) > 1 else "")
 
 
-def find_timeline(fit: FitRecord, asked: str | bool | None, *, search: bool = True) -> Timeline | None:
-    """Return the time that was asked for, or else that of the correlation, or else one of the table."""
+def find_timeline(
+    fit: FitRecord, asked: str | bool | None, *, search: bool = True, short: bool = False
+) -> Timeline | None:
+    """Return the time that was asked for, or else that of the correlation, or else one of the table.
+
+    With `short`, series that are too short for the checks in time count too. Subjects can leave even those.
+    """
     if asked is False:
         return None
     if asked is not None:
@@ -121,7 +127,7 @@ def find_timeline(fit: FitRecord, asked: str | bool | None, *, search: bool = Tr
             )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about columns that nobody asked to use
-        return _search_table(fit) if search else None
+        return _search_table(fit, short=short) if search else None
 
 
 def _given_timeline(fit: FitRecord, text: object) -> Timeline:
@@ -154,7 +160,7 @@ def _given_timeline(fit: FitRecord, text: object) -> Timeline:
     )
 
 
-def _search_table(fit: FitRecord) -> Timeline | None:
+def _search_table(fit: FitRecord, *, short: bool) -> Timeline | None:
     """Return the first column whose values show it to be a time.
 
     What is named or written like a time is tried first, and the model's own predictors before others.
@@ -174,7 +180,8 @@ def _search_table(fit: FitRecord) -> Timeline | None:
             continue
         further = itertools.chain([Grouping.whole_table(len(time))], _further_subjects(fit, time))
         for group in itertools.chain(own, further if header in likely else ()):
-            is_series = len(time) >= _FEWEST_VISITS * len(group) and evidence.is_distinct(group, time)
+            fewest = _FEWEST_VISITS_TO_LEAVE if short and header in likely else _FEWEST_VISITS
+            is_series = len(time) >= fewest * len(group) and evidence.is_distinct(group, time)
             if is_series and _runs_like_time(fit, header, time, group):
                 return _make_timeline(fit, quoted(header), time, group, "found")
     return None

@@ -7,6 +7,7 @@ import pandas as pd
 
 from lmmresid.advice.record import ImprovementRecord
 from lmmresid.diagnostics import DiagnosisRecord
+from lmmresid.diagnostics.data.attendance import Attendance
 from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.errors import listing
 from lmmresid.model import FitRecord
@@ -99,6 +100,16 @@ def trail(better: ImprovementRecord) -> Table:
         for name in cells.columns
     ]
     return Table([_label_column("Step", cells.index), *columns])
+
+
+def remaining(attendance: Attendance) -> Table:
+    """Return how many subjects have not yet left at each time, by arm."""
+    counts = attendance.remaining()
+    columns = [
+        Column(formats.label(time), [f"{count:,}" for count in values], right_aligned=True)
+        for time, values in counts.items()
+    ]
+    return Table([_label_column(str(counts.index.name or ""), counts.index), *columns])
 
 
 def left_out(fit: FitRecord) -> Table:

@@ -14,13 +14,15 @@ from lmmresid.wording.calls import Shell
 
 _MOST_OFFERS = 2  # in the short summary; the verbose one has them all
 # The short summary keeps the lines on what was read from the data, and so could be mistaken.
-_SHORT_LINES = ("Data", "Numeric", "Time", "Simulation")
+_SHORT_LINES = ("Data", "Numeric", "Time", "Dropout", "Simulation")
 
 
 def diagnosis_summary(explained: Explanation, *, verbose: bool = False, shell: Shell | None = None) -> str:
     """Return a diagnosis as text. With a `shell`, next steps are spelled for the command line."""
     result = explained.diagnosis
     headline = [wrapped(sentences.verdict(result))]
+    if explained.structure:
+        headline.append(wrapped(sentences.structure_verdict(result, explained.structure)))
     if verbose or result.is_slight or not explained.causes:
         headline.append(wrapped(sentences.explanation(result)))
     outlying = [] if verbose or result.passed else worst_outliers(result)
@@ -56,8 +58,17 @@ def check_summary(check: CheckRecord) -> str:
 
 def failed_findings(result: DiagnosisRecord) -> list[str]:
     """Return the finding of each failed check, or else why the verdict fails without one."""
-    failed = [check for check in result.checks.values() if not check.passed]
-    return _findings(failed) or [wrapped(sentences.explanation(result), "  ")]
+    return _findings(_failures(result)) or [wrapped(sentences.explanation(result), "  ")]
+
+
+def _failures(result: DiagnosisRecord) -> list[CheckRecord]:
+    """Return the checks that fail, but for those that do so only because the data are not normal."""
+    return [check for check in result.without_excused().checks.values() if not check.passed]
+
+
+def _excused_lines(result: DiagnosisRecord) -> list[str]:
+    names = [check.name for check in result.excused()]
+    return [wrapped(f"Failed {sentences.EXCUSED}: {', '.join(names)}.", "  ")] if names else []
 
 
 def _causes_section(causes: Sequence[Cause], interval: CheckRecord, rows: list[str]) -> list[str]:
@@ -85,17 +96,22 @@ def _check_table(result: DiagnosisRecord) -> list[str]:
     rows = [(left + right).rstrip() for left, right in pairs]
     if max(map(len, rows)) > WIDTH:
         rows = [status.rstrip() for status in _statuses(checks)]
-    return rows + _skipped_lines(result, 0)
+    return rows + _excused_lines(result) + _skipped_lines(result, 0)
 
 
 def _all_findings(result: DiagnosisRecord) -> list[str]:
     """Return every check's finding, the checks that were skipped, and what the failures usually mean."""
     checks = list(result.checks.values())
-    remarks = [f"{check.name}: {check.panel.meaning}" for check in checks if not check.passed]
+    remarks = [f"{check.name}: {check.panel.meaning}" for check in _failures(result)]
     if confounding := sentences.confounding(result):
         remarks.append(confounding)
     skipped = _skipped_lines(result, _name_width(checks))
-    return [*_findings(checks), *skipped, *(wrapped(remark, "  - ") for remark in remarks)]
+    return [
+        *_findings(checks),
+        *_excused_lines(result),
+        *skipped,
+        *(wrapped(remark, "  - ") for remark in remarks),
+    ]
 
 
 def _findings(checks: list[CheckRecord]) -> list[str]:

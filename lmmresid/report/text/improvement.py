@@ -10,6 +10,7 @@ from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section, wors
 from lmmresid.report.text.sensitivity import sensitivity_section
 from lmmresid.wording import advice, sentences
 from lmmresid.wording.calls import Shell, final_model
+from lmmresid.wording.dropout import dropout_words
 
 
 def improvement_summary(
@@ -17,7 +18,8 @@ def improvement_summary(
 ) -> str:
     """Return a search as text. With the final model's `details`, its whole summary follows."""
     result = better.diagnosis
-    parts = [[wrapped(advice.outcome(better)), wrapped(better.stopped)]]
+    fault = [] if result.passed or details else [wrapped(sentences.what_fails(result))]
+    parts = [[wrapped(advice.outcome(better)), *fault, wrapped(better.stopped)]]
     if len(better.trail):
         parts += [
             _changes_section(better),
@@ -32,9 +34,10 @@ def improvement_summary(
             ["Still failing", *failed_findings(result), *worst_outliers(result)],
             sensitivity_section(better.sensitivity, verbose=False),
         ]
+    dropout = {"Dropout": dropout_words(result.dropout)} if result.dropout else {}
     return paragraphs(
         *parts,
-        headed_lines({"Simulation": sentences.simulation(result)}),
+        headed_lines(dropout | {"Simulation": sentences.simulation(result)}),
         notes_section(sentences.notes(result, obstacle=better.obstacle, with_optimism=False)),
     )
 

@@ -1,0 +1,1 @@
+"""How a replicate arises: it is drawn from a distribution, and then recorded as the data were."""
