@@ -10,9 +10,9 @@ from lmmresid.diagnostics.checks.shape import NORMAL_KURTOSIS, Shape, moments
 
 # More outliers than this are no longer exceptions, but the distribution's tails. Each is also a parameter.
 _SHARE_SET_ASIDE, _MOST_SET_ASIDE = 0.03, 20
-# Even under tails as heavy as t(3), the largest error is twice the next in only one data set of eight, and
-# the largest two in one of 64.
-_APART = 2.0
+# An outlier is gross if it lies this many times as far out as the next row. Even under tails as heavy as
+# t(4), the largest error does so in only one data set of five, and the largest two in one of 25.
+_APART = 1.5
 
 SKEWED, HEAVY_TAILS = "skewed", "heavy tails"
 
