@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from lmmresid.advice.changes import Change
 from lmmresid.advice.normality import ErrorPattern, error_pattern
-from lmmresid.advice.obstacles import Obstacle
+from lmmresid.advice.obstacles import BOUNDED, DISCRETE, Obstacle
 from lmmresid.advice.ranking import advise
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.records import StructureRecord
@@ -51,7 +51,7 @@ class Explanation:
     offers: tuple[Offer, ...] = ()
     n_fitted: int = 0
     n_too_slow: int = 0
-    obstacle: str | None = None  # the name of what no normal model mends; it is the last of the causes
+    obstacle: str | None = None  # the name of what no normal model mends
 
     def offers_for(self, check: CheckRecord) -> list[Offer]:
         """Return the offers for the fault that this check shows. A QQ plot may show any, so gets the best."""
@@ -87,7 +87,7 @@ def _causes(result: DiagnosisRecord, offers: tuple[Offer, ...], obstacle: Obstac
     is_offered = any(offer.change.kind == "outlier" for offer in offers)
     if len(pattern.outliers) and (pattern.are_gross or is_offered or result.only_normality_fails):
         of_distribution = [Cause(_outlier_words(result.fit, pattern), result.interval)]
-    elif obstacle:
+    elif obstacle and obstacle.name not in (DISCRETE, BOUNDED):  # those are told above the verdict
         tails = result.failed("conditional_qq", "shape")
         of_distribution = [Cause(obstacle.words, tails[0] if tails else None)]
     shown = _telling_checks(result, offers, beside_others=bool(of_distribution))

@@ -2,18 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from lmmresid.advice.normality import HEAVY_TAILS, SKEWED, ErrorShape
-from lmmresid.diagnostics.data.rounding import discreteness
+from lmmresid.diagnostics.data.response_kind import response_kind
 from lmmresid.model import FitRecord
 
-# A bound holds a fair part of the rows, and several times as many as any of the next three values. Rounding
-# alone gives ties too, but about as many at neighbouring values.
-_SHARE_AT_BOUND, _FEWEST_AT_BOUND = 0.05, 5
-_TIMES_NEIGHBOURS = 3
-
-DISCRETE = "discrete"
+DISCRETE, BOUNDED = "discrete", "bounded"
 
 
 @dataclass(frozen=True)
@@ -26,18 +19,11 @@ class Obstacle:
 
 def of_response(fit: FitRecord) -> Obstacle | None:
     """Return the obstacle, if the response is discrete or piles up at a bound."""
-    design = fit.design
-    if words := discreteness(design):
-        return Obstacle(DISCRETE, words)
-    values, counts = np.unique(design.y, return_counts=True)
-    for end, inner, side in ((0, counts[1:4], "lowest"), (-1, counts[-4:-1], "highest")):
-        if counts[end] >= max(_SHARE_AT_BOUND * fit.n_obs, _FEWEST_AT_BOUND, _TIMES_NEIGHBOURS * inner.max()):
-            return Obstacle(
-                "bounded",
-                f"The response is bounded: {counts[end]:,} rows share its {side} value, {values[end]:g}. "
-                "That calls for a censored or two-part model, which lmmresid does not fit.",
-            )
-    return None
+    kind = response_kind(fit.design)
+    if kind is None or kind.can_be_transformed:
+        return None
+    name = DISCRETE if kind.is_discrete else BOUNDED
+    return Obstacle(name, f"The response is {name}.")
 
 
 def of_errors(shape: ErrorShape) -> Obstacle | None:

@@ -9,6 +9,7 @@ import pandas as pd
 from lmmresid.core.array_types import Bools, Floats, Ints
 from lmmresid.core.cache import Deferred
 from lmmresid.core.structures import Grouping
+from lmmresid.diagnostics.data.response_kind import ResponseKind
 from lmmresid.diagnostics.data.rounding import Rounding
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.drawing.dropout import Dropout
@@ -144,13 +145,14 @@ class DiagnosisRecord:
     profiles: Profiles | None
     dropout: Dropout | None
     rounding: Rounding | None
-    discreteness: str | None  # the note that the response has few values
+    response_kind: ResponseKind | None  # None for an ordinary response
     notes_on_checks: tuple[str, ...]
     optimism: str | None = None  # the note that a search picked this model
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(filter(None, [self.discreteness, *self.notes_on_checks, self.optimism]))
+        kind = self.response_kind.words if self.response_kind else None
+        return tuple(filter(None, [kind, *self.notes_on_checks, self.optimism]))
 
     @property
     def passed(self) -> bool:

@@ -9,7 +9,7 @@ from lmmresid.core.cache import Deferred
 from lmmresid.diagnostics.assessment import assess, judge_check
 from lmmresid.diagnostics.bootstrap import Bootstrap, failed_refits_note
 from lmmresid.diagnostics.data.attendance import may_hide_dropout
-from lmmresid.diagnostics.data.rounding import discreteness
+from lmmresid.diagnostics.data.response_kind import response_kind
 from lmmresid.diagnostics.outliers import outlier_table, qq_of_errors
 from lmmresid.diagnostics.profiles import residual_profiles
 from lmmresid.diagnostics.records import DiagnosisRecord
@@ -68,6 +68,6 @@ def diagnose_quietly(
         profiles=residual_profiles(fit, found.timeline) if found.timeline else None,
         dropout=found.dropout,
         rounding=found.recipe.rounding,
-        discreteness=discreteness(fit.design),
+        response_kind=response_kind(fit.design),
         notes_on_checks=tuple(notes),
     )

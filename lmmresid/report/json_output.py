@@ -48,6 +48,7 @@ def diagnosis_json(explained: Explanation, shell: Shell | None = None) -> dict[s
         dropout=result.dropout and _dropout_fields(result.dropout),
         time=str(result.timeline) if result.timeline else None,
         rounding=result.rounding.step if result.rounding else None,
+        response_kind=result.response_kind.name if result.response_kind else None,
         notes=result.notes,
         checks={name: _check_fields(explained, check) for name, check in result.checks.items()},
         outliers=rows_of(result.outliers, "row"),

@@ -4,7 +4,6 @@ import math
 
 import pandas as pd
 
-from lmmresid.advice.obstacles import DISCRETE
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.records import StructureRecord
 from lmmresid.errors import listing
@@ -80,6 +79,8 @@ def explanation(result: DiagnosisRecord) -> str:
     """Return what the verdict means, also where it differs from single checks."""
     failed = [check.title for check in result.checks.values() if not check.passed]
     level = formats.percent(result.alpha)
+    if result.passed and not failed and result.response_kind:
+        return "These checks cannot tell the data from data simulated from the model."
     if result.passed and not failed:
         return (
             "The data look like data simulated from the model. That does not prove the model, but "
@@ -159,11 +160,18 @@ def diagnosis_lines(result: DiagnosisRecord) -> dict[str, str]:
     return lines | {"Dropout": dropout_words(dropout)} if dropout else lines
 
 
-def notes(result: DiagnosisRecord, *, obstacle: str | None = None, with_optimism: bool = True) -> list[str]:
-    """Return the notes on a diagnosis and its fit. What is told already as the `obstacle` is left out."""
-    discreteness = None if obstacle == DISCRETE else result.discreteness
+def response_caution(result: DiagnosisRecord) -> str:
+    """Return what stands above the verdict where no normal model suits the response, and otherwise ""."""
+    if result.response_kind is None:
+        return ""
+    despite = " The PASS below does not show that a normal model suits it." if result.passed else ""
+    return result.response_kind.words + despite
+
+
+def notes(result: DiagnosisRecord, *, with_optimism: bool = True) -> list[str]:
+    """Return the notes on a diagnosis and its fit, but for the `response_caution`."""
     optimism = result.optimism if with_optimism else None
-    return list(filter(None, [discreteness, *result.notes_on_checks, optimism, *fit_notes(result.fit)]))
+    return list(filter(None, [*result.notes_on_checks, optimism, *fit_notes(result.fit)]))
 
 
 def fit_notes(fit: FitRecord) -> tuple[str, ...]:

@@ -15,13 +15,6 @@ from lmmresid.errors import LmmresidError
 _UNSEEN = 0.2
 _MOST_TAKEN_OUT = 0.75  # of an error's variance; steps of three standard deviations reach it
 
-# A response is called discrete if its values recur, and it is a short rating scale or a small count. The
-# limits are judgements: wider ones would deny a transformation to responses that it suits.
-_FEWEST_ROWS_PER_VALUE = 4
-_FEW_VALUES = 7  # as on a seven-point scale
-_HIGHEST_SCORE = 10  # as on a scale from 0 or 1 to 10
-_HIGHEST_MEDIAN_COUNT = 5  # of counts that start at zero
-
 
 @dataclass(frozen=True, eq=False)
 class Rounding:
@@ -101,20 +94,3 @@ def rounding_of(design: Design, fit: Batch, asked: str | float | None) -> Roundi
     precision = fit.problem.likelihood.residual.inverse_diagonal(fit.error_precision) / fit.sigma**2
     squares = lattice.widths(design.y[:, None]) ** 2 * precision * design.weights[:, None]
     return Rounding(lattice, fit.error_precision) if squares.sum() > _UNSEEN**2 else None
-
-
-def discreteness(design: Design) -> str | None:
-    """Return a sentence if the response has so few values that no change of scale could make it normal."""
-    values = np.unique(design.y)
-    recorded = np.round(design.scale.recorded(design.y), 6)  # undoing a logarithm leaves rounding error
-    counted = not (recorded % 1).any() and recorded.min() in (0, 1)
-    is_score = counted and recorded.max() <= _HIGHEST_SCORE
-    is_small_count = counted and recorded.min() == 0 and np.median(recorded) <= _HIGHEST_MEDIAN_COUNT
-    recurs = _FEWEST_ROWS_PER_VALUE * len(values) <= len(design.y)
-    if not (recurs and (is_score or is_small_count or len(values) <= _FEW_VALUES)):
-        return None
-    kind, model = (" (binary)", "a logistic") if len(values) == 2 else ("", "an ordinal or count")
-    return (
-        f"The response is discrete{kind}: it takes only {len(values)} distinct values, and no transformation "
-        f"makes it normal. If this model fails, try {model} mixed model, which lmmresid does not fit."
-    )

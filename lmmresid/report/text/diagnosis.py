@@ -17,7 +17,9 @@ _MOST_OFFERS = 2  # in the short summary; the verbose one has them all
 _SHORT_LINES = ("Data", "Numeric", "Time", "Dropout", "Simulation")
 
 
-def diagnosis_summary(explained: Explanation, *, verbose: bool = False, shell: Shell | None = None) -> str:
+def diagnosis_summary(
+    explained: Explanation, *, verbose: bool = False, shell: Shell | None = None, with_caution: bool = True
+) -> str:
     """Return a diagnosis as text. With a `shell`, next steps are spelled for the command line."""
     result = explained.diagnosis
     headline = [wrapped(sentences.verdict(result))]
@@ -45,8 +47,13 @@ def diagnosis_summary(explained: Explanation, *, verbose: bool = False, shell: S
             [f"Checks ({how} has the details)", *_check_table(result)],
             headed_lines({name: lines[name] for name in _SHORT_LINES if name in lines}),
         ]
-    notes = sentences.notes(result, obstacle=explained.obstacle)
-    return paragraphs(*parts, notes_section(notes))
+    caution = caution_section(result) if with_caution else []
+    return paragraphs(caution, *parts, notes_section(sentences.notes(result)))
+
+
+def caution_section(result: DiagnosisRecord) -> list[str]:
+    """Return the lines on a response that no normal model suits, or none."""
+    return [wrapped(sentences.response_caution(result))] if result.response_kind else []
 
 
 def check_summary(check: CheckRecord) -> str:

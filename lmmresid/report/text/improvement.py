@@ -3,7 +3,7 @@
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.record import ImprovementRecord
 from lmmresid.errors import listing
-from lmmresid.report.text.diagnosis import diagnosis_summary, failed_findings
+from lmmresid.report.text.diagnosis import caution_section, diagnosis_summary, failed_findings
 from lmmresid.report.text.frames import table
 from lmmresid.report.text.layout import headed_lines, notes_section, paragraphs, wrapped
 from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section, worst_outliers
@@ -19,7 +19,7 @@ def improvement_summary(
     """Return a search as text. With the final model's `details`, its whole summary follows."""
     result = better.diagnosis
     fault = [] if result.passed or details else [wrapped(sentences.what_fails(result))]
-    parts = [[wrapped(advice.outcome(better)), *fault, wrapped(better.stopped)]]
+    parts = [caution_section(result), [wrapped(advice.outcome(better)), *fault, wrapped(better.stopped)]]
     if len(better.trail):
         parts += [
             _changes_section(better),
@@ -28,7 +28,7 @@ def improvement_summary(
             _impact_section(better),
         ]
     if details:
-        return paragraphs(*parts, [diagnosis_summary(details, verbose=True, shell=shell)])
+        return paragraphs(*parts, [diagnosis_summary(details, verbose=True, shell=shell, with_caution=False)])
     if better.sensitivity:
         parts += [
             ["Still failing", *failed_findings(result), *worst_outliers(result)],
@@ -38,7 +38,7 @@ def improvement_summary(
     return paragraphs(
         *parts,
         headed_lines(dropout | {"Simulation": sentences.simulation(result)}),
-        notes_section(sentences.notes(result, obstacle=better.obstacle, with_optimism=False)),
+        notes_section(sentences.notes(result, with_optimism=False)),
     )
 
 
