@@ -29,6 +29,7 @@ from lmmresid.engine import Batch, Problem
 from lmmresid.errors import DataWarning, LmmresidError, unknown_name, warn
 from lmmresid.formula.roles import NUMBER
 from lmmresid.formula.syntax import QUOTED, names_in, split
+from lmmresid.io.cells.censoring import is_censored
 from lmmresid.model import FitRecord, fit_design
 from lmmresid.model.cautions import warnings_about
 
@@ -37,7 +38,7 @@ _COLUMNS_PER_LINEAR_TASK = 64  # these share one simulation
 _SHARED_CELLS = 20_000_000  # 160 MB for each array of a shared simulation
 _MOST_DESIGNS = 4  # kept at once, each with its simulation
 _DOT = re.compile(rf"({QUOTED})|(?<![\w.])\.(?![\w.])")
-_NUMBER_OR_LIMIT = r"[<>≤≥]?\s*[-+−]?[\d.,]+([eE][-+]?\d+)?"  # such as 1,200 or <0.5
+_NUMBER = r"\s*[-+−]?[\d.,]+([eE][-+]?\d+)?"  # such as 1,200
 _TABLE = [
     "n_obs",
     "p_value",
@@ -304,7 +305,9 @@ def _holds_numbers(column: "pd.Series[Any]") -> bool:
         return False
     if column.isna().all():
         return True
-    return bool(column.dropna().astype(str).str.fullmatch(_NUMBER_OR_LIMIT).mean() > 0.5)
+    texts = column.dropna().astype(str)
+    censored = list(filter(is_censored, texts.unique()))
+    return bool((texts.str.fullmatch(_NUMBER) | texts.isin(censored)).mean() > 0.5)
 
 
 def _holm(ascending: Floats) -> Floats:

@@ -12,6 +12,7 @@ import pandas as pd
 from lmmresid import io
 from lmmresid.core.array_types import Bools, Floats, Ints
 from lmmresid.errors import LmmresidError, listing
+from lmmresid.io.cells.censoring import is_censored
 from lmmresid.io.cells.missing import AMONG_NUMBERS, marks_no_result
 from lmmresid.io.cells.spelling import as_typed, spelling_cautions
 
@@ -126,7 +127,10 @@ def _numbers(data: pd.DataFrame, name: Hashable) -> tuple[Floats, np.ndarray]:
     if sum(column == name for column in data.columns) == 1 and data[name].dtype.kind not in "biuf":
         cells = data[name].astype(object)
         written = [cell.strip() if isinstance(cell, str) else "" for cell in cells]
-        text[:] = [one if one not in AMONG_NUMBERS and marks_no_result(one) else "" for one in written]
+        text[:] = [
+            one if one not in AMONG_NUMBERS and (marks_no_result(one) or is_censored(one)) else ""
+            for one in written
+        ]
         data = data.copy()
         data[name] = cells.mask(text != "")
     values = io.as_numbers(data, name).to_numpy()

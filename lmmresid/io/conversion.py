@@ -16,6 +16,7 @@ from pandas.api import types
 
 from lmmresid.core.backticks import quoted
 from lmmresid.errors import DataWarning, LmmresidError, listing, unknown_name, warn
+from lmmresid.io.cells.censoring import censoring_advice, is_censored
 from lmmresid.io.cells.dates import are_seasons, parse_dates, period_start
 from lmmresid.io.cells.durations import may_be_ratios, parse_durations, since_midnight
 from lmmresid.io.cells.kinds import (
@@ -177,7 +178,13 @@ def _read_numbers(
     except UnreadableError as error:
         level = kept[error.position]
         row = data.index[[int(np.argmax(codes == level))]].tolist()[0]
-        advice = _advice_on_text(values, error.position) if isinstance(error, ForeignTextError) else ""
+        advice = ""
+        has_numbers = not set(map(kind_of, values)) <= {TEXT, CENSORED}
+        if isinstance(error, ForeignTextError) and is_censored(levels[level]) and has_numbers:
+            counts = np.bincount(codes[codes >= 0], minlength=len(levels)).tolist()
+            advice = " " + censoring_advice(str(name), {levels[at]: counts[at] for at in kept}, conventions)
+        elif isinstance(error, ForeignTextError):
+            advice = _advice_on_text(values, error.position)
         offer = f" If the column is a factor, write factor({quoted(str(name))})." if offer_factor else ""
         raise LmmresidError(
             f"Column {name!r}, row {row}: {str(levels[level])!r} {error.problem}{advice}{offer}"
@@ -206,7 +213,8 @@ def _advice_on_text(values: list[Any], position: int) -> str:
             "limit as in <0.05."
         )
     if kinds <= {TEXT, CENSORED}:
-        return " Nor is any other value of the column."
+        are_censored = all(map(is_censored, values))
+        return " Nor is any other value of the column." + (" All are censored." if are_censored else "")
     if marks_no_result(text):
         flag = option("missing", text)
         return f" Correct it, or, if it stands for a missing value, read the file with {flag}."

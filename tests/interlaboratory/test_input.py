@@ -29,6 +29,11 @@ FIGURES = ["mean", "s_r", "s_L", "s_R"]
         (lambda rows: rows.assign(y=0.1), "No cell has any spread", FIGURES),
         (lambda rows: rows.assign(y=np.nan), "all results are missing", []),
         (lambda rows: rows.assign(y=["<0.5", *rows.y[1:]]), "'<0.5' (laboratory L1, row 0)", []),
+        (
+            lambda rows: rows.assign(y=["undetectable", *rows.y[1:]]),
+            "'undetectable' (laboratory L1, row 0)",
+            [],
+        ),
         (lambda rows: rows.assign(y=[*rows.y[1:], "n.d."]), "'n.d.' (laboratory L8, row 23)", []),
     ],
 )

@@ -217,7 +217,7 @@ def test_plot_numbers_are_not_dates(read):
 
 
 def test_own_spellings_of_missing(read):
-    frame = read("g,y\na,n.d.\nb,-999.0\nc,NA\nd,2\n", missing=["n.d.", -999])
+    frame = read("g,y\na,lost\nb,-999.0\nc,NA\nd,2\n", missing=["lost", -999])
     np.testing.assert_array_equal(frame["y"], [np.nan, np.nan, np.nan, 2])
 
 

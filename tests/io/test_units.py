@@ -52,7 +52,7 @@ def test_no_level_or_column_is_offered_as_missing(values, message):
     assert "--missing" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("gap", ["n.d.", "BLQ", "<0.5", "#DIV/0!", "--", "lost"])
+@pytest.mark.parametrize("gap", ["n.m.", "QNS", "#DIV/0!", "--", "lost"])
 @pytest.mark.parametrize("form", ["{}", "{}%", "0{}:00"])
 def test_the_offer_of_missing_works(read, gap, form):
     text = f"g,y\na,{form.format(6)}\nb,{gap}\nc,{form.format(9)}\n"

@@ -16,7 +16,8 @@ _FEWEST_ROWS_PER_VALUE = 4  # with fewer, a small study would have few values by
 # Rating scales run from 0 or 1 to at most 10, or from -2 or -3 to as much above zero. Few values elsewhere,
 # such as 18 to 22, are a rounded measurement, which the replicates imitate.
 _HIGHEST_SCORE, _SHORT_SCALE, _HIGHEST_SIGNED_SCORE = 10, 5, 3
-_THIN_TAIL = 0.02  # of the rows on the highest value: a count tails off, where a scale ends
+_THIN_TAIL = 0.05  # of the rows on the last values: a count or a measurement tails off, where a scale ends
+_FULL_TOP = 0.15  # of the rows on the highest value, which shows a scale whose low scores nobody gave
 
 # These limits are judgements: wider ones would deny a transformation to responses that it suits.
 _HIGHEST_MEDIAN_COUNT = 5  # of counts that start at zero
@@ -58,7 +59,7 @@ def response_kind(design: Design) -> ResponseKind | None:
     x = design.scale.recorded(design.y)
     if not np.isfinite(x).all() or not np.ptp(x):
         return None
-    nearest = np.rint(x)
+    nearest = np.rint(x) + 0  # or a zero could print as -0
     is_whole = bool((np.abs(x - nearest) <= 10.0**-_DIGITS * np.abs(x).max()).all())
     x = nearest if is_whole else x
     values, counts = np.unique(x, return_counts=True)
@@ -67,25 +68,29 @@ def response_kind(design: Design) -> ResponseKind | None:
         return _binary(values) if recurs else None
     may_be_count = is_whole and values[0] >= 0
     is_small_count = may_be_count and recurs and values[0] == 0 and np.median(x) <= _HIGHEST_MEDIAN_COUNT
-    if is_whole and recurs and _spans_a_scale(values[0], values[-1]):
-        tails_off = counts[-1] < _THIN_TAIL * len(x) and counts[0] > _TIMES_NEIGHBOURS * counts[-1]
+    if is_whole and recurs and _spans_a_scale(values, counts / len(x)):
+        is_low = np.median(x) <= values[-1] / 3
+        tails_off = is_low and counts[-1] < min(_THIN_TAIL * len(x), counts[0] / _TIMES_NEIGHBOURS)
         return _count(values, counts) if is_small_count and tails_off else _ordinal(values)
     residuals, df = _residuals_within(design, x)
     sd = float(np.sqrt(residuals @ residuals / df)) if df > 0 else 0.0
     floor, ceiling = _is_bound(values, counts, sd), _is_bound(values[::-1], counts[::-1], sd)
     if may_be_count and not ceiling:
         is_skewed = np.mean((x - x.mean()) ** 3) > _SKEWED_AS_COUNTS * x.std() ** 3
-        if is_small_count or (floor and values[0] == 0 and is_skewed):
+        # Zeros that stand apart from the other values, with no 1, are those of an amount.
+        if is_small_count or (floor and values[1] == 1 and is_skewed):
             return _count(values, counts)
-        if not floor and ((values[0] <= 1 and is_skewed) or _varies_as_counts(x - residuals, residuals, df)):
+        if not floor and ((values[0] <= 1 and is_skewed) or _varies_as_counts(design, x, residuals, df)):
             return _large_count(values)
     return _bounded(values, counts, floor=floor, ceiling=ceiling) if floor or ceiling else None
 
 
-def _spans_a_scale(low: float, high: float) -> bool:
+def _spans_a_scale(values: Floats, shares: Floats) -> bool:
+    low, high = values[0], values[-1]
     if low < 0:
-        return -low == high <= _HIGHEST_SIGNED_SCORE
-    return high <= (_HIGHEST_SCORE if low <= 1 else _SHORT_SCALE)
+        return bool(-low == high <= _HIGHEST_SIGNED_SCORE and shares[0] + shares[-1] >= _THIN_TAIL)
+    ends_abruptly = shares[-1] >= max(_FULL_TOP, shares[-2] / 2)
+    return bool(high <= (_HIGHEST_SCORE if low <= 1 or ends_abruptly else _SHORT_SCALE))
 
 
 def _residuals_within(design: Design, x: Floats) -> tuple[Floats, int]:
@@ -116,13 +121,21 @@ def _is_bound(values: Floats, counts: Ints, sd: float) -> bool:
     return bool(counts[0] >= _TIMES_NEIGHBOURS * counts[1:4].max() or beyond >= _MISSED_BEYOND)
 
 
-def _varies_as_counts(means: Floats, residuals: Floats, df: int) -> bool:
+def _varies_as_counts(design: Design, x: Floats, residuals: Floats, df: int) -> bool:
     """Return whether the variance grows with the mean and is about as large, as a Poisson count's is."""
-    squares = residuals**2
-    if df <= 0 or means.min() <= 0 or not (np.ptp(means) and np.ptp(squares)):
+    means, squares = x - residuals, residuals**2
+    if df <= 0 or not (np.ptp(means) and np.ptp(squares)):
         return False
-    trend = np.corrcoef(means, squares)[0, 1] * np.sqrt(df)
-    return bool(trend > _CLEAR_TREND and _DISPERSION[0] < (squares / means).sum() / df < _DISPERSION[1])
+    if np.corrcoef(means, squares)[0, 1] * np.sqrt(df) <= _CLEAR_TREND:
+        return False
+    # Effects on counts mostly multiply, and sums of effects would leave that misfit in the variance.
+    shifted = x + 0.5  # zero has no logarithm
+    products = shifted * np.exp(-_residuals_within(design, np.log(shifted))[0])
+    return any(
+        _DISPERSION[0] < ((seen - fitted) ** 2 / fitted).sum() / df < _DISPERSION[1]
+        for seen, fitted in ((x, means), (shifted, products))
+        if fitted.min() > 0
+    )
 
 
 def _binary(values: Floats) -> ResponseKind:
@@ -135,11 +148,12 @@ def _binary(values: Floats) -> ResponseKind:
 
 
 def _ordinal(values: Floats) -> ResponseKind:
+    for_counts = " (for counts, a Poisson one)" if values[0] >= 0 else ""
     return ResponseKind(
         ORDINAL,
         f"The response is discrete: it takes only {len(values)} distinct values, from {values[0]:g} to "
-        f"{values[-1]:g}. If they are ratings, and not counts or a rounded measurement, an ordinal "
-        f"(cumulative-link) mixed model would suit, {_NOT_FITTED}. A normal one takes the steps as equal, "
+        f"{values[-1]:g}. If they are ratings, and not a rounded measurement, an ordinal mixed model "
+        f"would suit{for_counts}, {_NOT_FITTED}. A normal one takes the steps as equal, "
         "and can show false interactions near the ends of the scale.",
     )
 
@@ -172,9 +186,13 @@ def _bounded(values: Floats, counts: Ints, *, floor: bool, ceiling: bool) -> Res
         f"{round(values[at], _DIGITS) + 0:g}"
         for name, at in ends.items()
     )
-    other = "a beta-binomial one for a score out of a total" if ceiling else "a two-part one for true zeros"
+    other = ""
+    if ceiling:
+        other = ", or a beta-binomial one for a score out of a total"
+    elif round(values[0], _DIGITS) == 0:
+        other = ", or a two-part one for true zeros"
     return ResponseKind(
         " and ".join(ends),
-        f"The response is bounded: {piles}. A censored (Tobit) mixed model would suit, or {other}; "
-        "lmmresid fits neither. A normal one flattens effects near the bound, and predicts values beyond it.",
+        f"The response is bounded: {piles}. A censored (Tobit) mixed model would suit{other}, "
+        f"{_NOT_FITTED}. A normal one flattens effects near the bound, and predicts values beyond it.",
     )

@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lmmresid.errors import listing
+from lmmresid.io.cells.censoring import is_censored, note_left_out
 from lmmresid.io.cells.dates import is_date, parse_dates
 from lmmresid.io.cells.durations import is_duration, may_be_ratios, since_midnight
 from lmmresid.io.cells.missing import AMONG_NUMBERS, ANYWHERE
@@ -65,9 +66,11 @@ def typed_columns(
     columns = [_column_of(name, column, missing) for name, column in zip(names, cells, strict=True)]
     unsigned = [_without_sign(column, given) for column in columns]
     conventions = _file_conventions([bare for bare, _ in unsigned], given, sep)
-    typed = []
+    typed, measured = [], []
     for column, (bare, sign) in zip(columns, unsigned, strict=True):
         values = _as_numbers(bare, conventions, missing, notes)
+        if values is not None:
+            measured.append(column)
         if values is not None and sign:
             has_debits = any(text.startswith("(") for text in column.texts)
             notes.add(f"{column.name} in {sign}" + (", with brackets as minus" if has_debits else ""))
@@ -76,6 +79,7 @@ def typed_columns(
         if values is None:
             values = _as_dates(column, conventions, notes)
         typed.append(_as_text(column, missing, notes) if values is None else values)
+    note_left_out(((one.name, one.levels[one.codes]) for one in measured), missing, notes)
     if found := [name for name in conventions.spelled_numbers if name not in given.spelled_numbers]:
         notes.add(f"spelling of numbers kept in {listing(found, 4)}")
     return typed, replace(conventions, spellings=_spellings(columns, typed))
@@ -270,7 +274,9 @@ def _as_text(column: _Column, missing: list[str] | None, notes: Notes) -> pd.Ser
     """Return the column as labels, in which fewer spellings are missing than among numbers."""
     gaps = {"", *(ANYWHERE if missing is None else missing)}
     kept = np.array([level not in gaps for level in column.levels], dtype=bool)
-    are_codes = any(re.fullmatch("[A-Z]{2}", text) for text in column.texts[:_PROBE])
+    probe = column.texts[:_PROBE]
+    codes = [text for text in probe if re.fullmatch("[A-Z]{2}", text)]
+    are_codes = bool(codes) and not (all(map(is_censored, codes)) and any(map(is_number, probe)))
     if missing is None and are_codes and "NA" in column.levels[~kept].tolist():
         notes.caution(
             f"Column {column.name!r} holds two-letter codes, and its 'NA' is taken as missing. "

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lmmresid.errors import LmmresidError, listing
 from lmmresid.io import file_limits
+from lmmresid.io.cells.censoring import note_left_out
 from lmmresid.io.conventions import option
 from lmmresid.io.formats.decoding import GUESSED_ENCODING
 from lmmresid.io.formats.stored_times import as_displayed
@@ -49,6 +50,7 @@ def read_typed(
             f"The {kind} file is damaged, or of a version that cannot be read: {error}"
         ) from None
     frame.columns = [str(name).strip() for name in frame.columns]
+    note_left_out(((str(name), cells) for name, cells in frame.items() if _is_text(cells)), missing, notes)
     for position in range(frame.shape[1]):
         frame.isetitem(position, _without_gaps(frame.iloc[:, position], missing or []))
     codes = _apply_value_labels(frame, labels, missing or [])
@@ -119,9 +121,13 @@ def _read_statistical(read: Any, content: bytes, encoding: str | None) -> tuple[
     return frame.infer_objects(), details
 
 
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) == "string"
+
+
 def _without_gaps(column: pd.Series, missing: list[str]) -> Any:
     """Return the column with its text trimmed, and with empty text and the `missing` values as NaN."""
-    if pd.api.types.infer_dtype(column) == "string":
+    if _is_text(column):
         column = column.str.strip()
         return column.mask(column.isin(["", *missing]))
     if missing and column.dtype.kind in "iuf":
