@@ -16,7 +16,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import lmmresid as lr
-from lmmresid.diagnostics.sensitivity import does_it_matter
+from lmmresid.advice.sensitivity import does_it_matter
 
 
 def synthetic(subjects):

@@ -73,19 +73,25 @@ def by_chance(Y, drug, level):
 class Trial:
     """A design, and the model that is fitted to it.
 
-    The mean rises by 0.2 a week, and by `effect` more under the drug. The errors have unit variance, times
-    `noisy_arm` squared under the drug, and a correlation of `phi` a week.
+    The mean rises by `trend` a week. Under the drug it starts `gap` higher, and rises by `effect` more. The
+    errors have a correlation of `phi` a week, and are `noisy_arm` times as large under the drug.
     """
 
     formula: str = INTERCEPTS
     options: dict[str, str] = field(default_factory=dict)
     subjects: int = 40
     weeks: int = 6
+    every: int = 2  # one subject in so many gets the drug
+    trend: float = 0.2
+    gap: float = 0.0
     effect: float = 0.0
+    error_sd: float = 1.0
+    noisy_arm: float = 1.0
     errors: Callable = normal
     effects: Callable = normal
     intercept_sd: float = 1.0
     slope_sd: float = 0.0
+    slope_correlation: float = 0.0
     site_sd: float = 0.0
     phi: float = 0.0
     last_sd: float = 1.0  # the whole scatter grows evenly to this many times that of the first visit
@@ -94,18 +100,23 @@ class Trial:
     skipping: bool = False  # a visit is missed more often after a high value
     late_entry: bool = False  # a third of the subjects come first at the second or third visit
     irregular: bool = False
+    short_follow_up: bool = False  # half of those on the drug stop by chance, after three to five visits
+    growth: float = 0.0  # the response is exp(growth * (y - 10))
     step: float = 0.0
 
     def draw(self, rng):
         """Return a synthetic table, which lacks the rows that were not seen."""
         shape = self.subjects, self.weeks
         subject, visit = np.indices(shape)
-        drug = np.arange(self.subjects) % 2 == 1
+        drug = np.arange(self.subjects) % self.every == 1
         week = visit
         if self.irregular:
             week = (rng.uniform(0.5, 1.5, shape) * (visit > 0)).cumsum(axis=1)
-        Y = 10 + (0.2 + self.effect * drug[:, None]) * week + self.bend * (week - week.mean()) ** 2
-        Y = Y + self._scatter(rng, week) + self.site_sd * rng.normal(size=10)[subject // 2 % 10]
+        Y = 10 + (self.trend + self.effect * drug[:, None]) * week + self.gap * drug[:, None]
+        Y = Y + self.bend * (week - week.mean()) ** 2
+        Y = Y + self._scatter(rng, week, drug) + self.site_sd * rng.normal(size=10)[subject // 2 % 10]
+        if self.growth:
+            Y = np.exp(self.growth * (Y - 10))
         if self.step:
             Y = np.round(Y / self.step) * self.step
         columns = {"subject": subject, "site": subject // 2 % 10, "week": week, "y": Y}
@@ -115,12 +126,14 @@ class Trial:
         data.attrs["synthetic"] = True
         return data
 
-    def _scatter(self, rng, week):
+    def _scatter(self, rng, week, drug):
         errors = self.errors(rng, week.shape)
         for visit in range(1, self.weeks):
             link = self.phi ** (week[:, visit] - week[:, visit - 1])
             errors[:, visit] = link * errors[:, visit - 1] + np.sqrt(1 - link**2) * errors[:, visit]
         intercepts, slopes = self.effects(rng, (2, self.subjects, 1))
+        slopes = self.slope_correlation * intercepts + np.sqrt(1 - self.slope_correlation**2) * slopes
+        errors *= self.error_sd * np.where(drug, self.noisy_arm, 1)[:, None]
         scatter = errors + self.intercept_sd * intercepts + self.slope_sd * slopes * week
         return scatter * np.linspace(1, self.last_sd, self.weeks)
 
@@ -129,6 +142,9 @@ class Trial:
         if self.late_entry:
             first = rng.choice(3, first.shape, p=[2 / 3, 1 / 6, 1 / 6])
         seen = (np.arange(self.weeks) >= first) & (week <= self.weeks - 1)
+        if self.short_follow_up:
+            stops = drug & (rng.random(self.subjects) < 0.5)
+            seen &= week <= np.where(stops, rng.integers(2, 5, self.subjects), self.weeks)[:, None]
         if self.skipping:
             for visit in range(1, self.weeks - 1):
                 skips = rng.random(self.subjects) < special.expit(standardized(Y)[:, visit - 1] - 2.3)

@@ -1,13 +1,16 @@
 """The changes that are worth fitting for a failed diagnosis, by kind and the most promising first."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from lmmresid.advice import changes, transformations
 from lmmresid.advice.changes import Change, Kind
+from lmmresid.advice.mean_terms import changes_for
 from lmmresid.advice.normality import error_pattern, most_set_aside
 from lmmresid.advice.wider_extensions import WiderExtensions
+from lmmresid.core import limits
 from lmmresid.core.backticks import unquoted
 from lmmresid.core.structures import Grouping
 from lmmresid.design import Shift
@@ -15,10 +18,11 @@ from lmmresid.design.schedule import holds_time
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.checks.omissions import MissingFixed, MissingRandom, Omission, UnequalVariance
 from lmmresid.diagnostics.data.field import find_field
+from lmmresid.diagnostics.data.table_columns import clusters
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.extensions import Extension
-from lmmresid.diagnostics.statistic import NotApplicable
-from lmmresid.errors import listing
+from lmmresid.diagnostics.statistic import NotApplicable, worst_first
+from lmmresid.errors import LmmresidError, listing
 from lmmresid.formula.syntax import quoted_label
 from lmmresid.model import FitRecord, labels
 
@@ -29,7 +33,11 @@ _LEAST_SCORE = 1.0  # a normal score; lenient, as it is rough, yet chance exceed
 _SUSPECT = 0.2  # a check's p-value; well above alpha, since one fault can hide another
 _MOST_COLUMNS = 200  # that a fixed term may add; more are slow to fit, and of no use to a reader
 _FEWEST_ROWS_PER_VARIANCE = 4  # on average; a variance of fewer can collapse to zero
+_LEAST_VARIANCE = 1e-4  # of studentized residuals, so that a level whose rows tie has a logarithm
 _MOST_SEPARATE = 3  # levels with a variance of their own; more are no longer exceptions
+_TIMES_AS_NOISY = (
+    2  # as expected, in sd; a level that stands out by less is one end of a range, and no exception
+)
 _FEWEST_ROWS_TO_SEPARATE = 6  # per level; a variance of fewer only hides an outlier
 _MOST_FREE_VISITS = 8  # for us(), which then has 28 correlations
 _FEWEST_SUBJECTS_PER_VISIT = 3  # for us(), whose estimate is singular with fewer subjects than visits
@@ -78,12 +86,20 @@ def _transforms(result: DiagnosisRecord) -> Iterator[Change]:
 
 
 def _fixed(result: DiagnosisRecord) -> Iterator[Change]:
-    """Return the most promising powers and products."""
+    """Yield the most promising curves, products and group means.
+
+    Under dropout a subject's mean of a covariate also tells how long it stayed, which BIC does not allow for.
+    """
     most = min(_MOST_COLUMNS, result.fit.n_obs / 2)
-    found = [
-        one for one in _promising(result, MissingFixed, _extensions(result).fixed()) if one.codes.max() < most
-    ]
-    return (changes.fixed(one.term) for one in found[:_MOST_FITTED_OF_A_KIND])
+    marked = [term for check in result.checks_named(MissingFixed.name) for term in check.outside]
+    found: dict[Hashable, Extension] = {}
+    for one in _promising(result, MissingFixed, _extensions(result).fixed()):
+        is_doubtful = one.form == "group mean" and result.dropout and one.term not in marked
+        if one.codes.max() < most and not is_doubtful:
+            found.setdefault(one.parts if one.form == "curve" else one, one)
+    for one in list(found.values())[:_MOST_FITTED_OF_A_KIND]:
+        with suppress(LmmresidError):
+            yield from changes_for(result.fit, one)
 
 
 def _random(result: DiagnosisRecord) -> Iterator[Change]:
@@ -108,17 +124,39 @@ def _variances(result: DiagnosisRecord) -> Iterator[Change]:
         if fit.n_obs >= _FEWEST_ROWS_PER_VARIANCE * (one.codes.max() + 1)
     }
     for term, column in list(found.items())[:_MOST_FITTED_OF_A_KIND]:
-        yield changes.variance(term, (f"group_spread[{column}]", "unequal_variance", "variance_trend"))
+        yield changes.variance(
+            term, (f"group_spread[{column}]", "unequal_variance", "variance_trend"), about=column
+        )
+    yield from _variances_by_group(fit)
     follows_mean = any(part.of_mean for part in fit.design.variance)
     if _suspects(result, "variance_trend") and not follows_mean:
         form = "power" if (fit.batch.fitted_conditional > 0).all() else "exp"
-        yield changes.variance(f"{form}(fitted())", ("variance_trend", "unequal_variance"))
+        yield changes.variance(f"{form}(fitted())", ("variance_trend", "unequal_variance"), about="the mean")
     for check in result.failed("group_spread"):
         yield from _separate_variances(fit, check)
 
 
+def _variances_by_group(fit: FitRecord) -> Iterator[Change]:
+    """Yield a variance for each level of a grouping factor that has the rows for it.
+
+    Such a fit is slow, so Bartlett's statistic of the residuals must first promise half of what BIC charges.
+    """
+    squares = fit.batch.studentized_conditional[fit.usable_rows, 0] ** 2
+    for group in clusters(fit.design):
+        codes = group.codes[fit.usable_rows]
+        counts = np.bincount(codes, minlength=len(group))
+        has_rows = counts.min() >= 2 and counts.mean() >= _FEWEST_ROWS_PER_VARIANCE
+        if has_rows and len(group) < limits.COVARIANCE_PARAMETERS - fit.n_covariance_parameters:
+            variances = (np.bincount(codes, squares) / counts).clip(min=_LEAST_VARIANCE)
+            if counts @ np.log(squares.mean() / variances) > (len(group) - 1) * np.log(fit.n_obs) / 2:
+                shown_by = (f"group_spread[{group.name}]", "unequal_variance", "variance_trend")
+                yield changes.variance(
+                    f"ident({group.written})", shown_by, about=group.name, is_by_group=True
+                )
+
+
 def _separate_variances(fit: FitRecord, check: CheckRecord) -> Iterator[Change]:
-    """Yield a variance of its own for the worst level of a failed group_spread, and for the worst few.
+    """Yield a variance of its own for the noisiest level of a failed group_spread, and for the worst few.
 
     Levels that are separate already stay so.
     """
@@ -126,17 +164,17 @@ def _separate_variances(fit: FitRecord, check: CheckRecord) -> Iterator[Change]:
     assert group is not None
     if fit.n_obs < _FEWEST_ROWS_TO_SEPARATE * len(group):
         return
-    noisy = points.outside & (points.y > 1)
-    order = np.argsort(-np.abs(np.log(points.y.clip(min=1e-9))), kind="stable")
-    stands_out = noisy if noisy.any() else points.outside  # a noisy level makes the others look quiet
-    worst = [points.labels[at] for at in order if stands_out[at]]
+    noisy = points.outside & (points.y > _TIMES_AS_NOISY)
+    worst = worst_first(points.labels, points.y, noisy)
     own = [part for part in fit.design.variance if part.factor and part.factor.name == group.name]
     already = [level for part in own for level in np.atleast_1d(part.options.get("separate", [])).tolist()]
     room = max(_MOST_SEPARATE - len(already), 0)
-    for count in sorted({min(1, room), min(len(worst), room)} - {0}):
+    for count in sorted({min(1, len(worst), room), min(len(worst), room)} - {0}):
         listed = ", ".join(map(quoted_label, dict.fromkeys(map(str, [*already, *worst[:count]]))))
         term = f"ident({group.written}, separate=[{listed}])"
-        yield changes.variance(term, (check.name,), charge=count * _cost_of_picking(len(group)))
+        yield changes.variance(
+            term, (check.name,), about=group.name, charge=count * _cost_of_picking(len(group))
+        )
 
 
 def _correlations(result: DiagnosisRecord) -> Iterator[Change]:

@@ -11,6 +11,7 @@ from lmmresid.formula.syntax import parse_calls
 
 Kind = Literal["transform", "fixed", "random", "variance", "correlation", "outlier"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+_SHOW_FIXED = ("missing_fixed", "linearity", "autocorrelation")
 _SHOW_RANDOM = ("missing_random", "visit_covariance", "autocorrelation", "spatial_correlation")
 
 
@@ -18,7 +19,8 @@ _SHOW_RANDOM = ("missing_random", "visit_covariance", "autocorrelation", "spatia
 class Change:
     """One edit of a model, with its `term` for tables and its `words` for sentences.
 
-    `shown_by` has the checks that its fault fails, the most telling first. `charge` is added to BIC.
+    `shown_by` has the checks that its fault fails, the most telling first. `charge` is added to BIC. Changes
+    of one kind that are `about` the same are alternatives.
     """
 
     kind: Kind
@@ -27,6 +29,20 @@ class Change:
     shown_by: tuple[str, ...]
     apply: Callable[[Specification], Specification]
     charge: float = 0.0
+    about: str = ""
+    is_logarithm: bool = False
+    is_within_groups: bool = False  # it makes a coefficient stand for the effect within groups
+    is_by_group: bool = False  # it gives each level of a grouping factor its own variance
+
+    @property
+    def heading(self) -> str:
+        """What the changed model is called."""
+        return {"outlier": "less weight to ", "variance": "variance "}.get(self.kind, "") + self.term
+
+    @property
+    def picks_cells(self) -> bool:
+        """Whether it gives a variance of their own to a few levels."""
+        return self.kind == "variance" and self.singles_out
 
     @property
     def singles_out(self) -> bool:
@@ -34,37 +50,54 @@ class Change:
         return self.kind != "transform" and self.charge > 0
 
 
-def transform(response: str, charge: float) -> Change:
+def transform(response: str, charge: float, *, is_logarithm: bool) -> Change:
     """Return the change to another response. `charge` has its Jacobian and the cost of its parameter."""
     shown_by = ("variance_trend", "shape", "linearity", "missing_fixed", "unequal_variance")
+    edit = partial(_with_response, response)
     return Change(
-        "transform", response, f"Model {response}", shown_by, partial(_with_response, response), charge
+        "transform", response, f"Model {response}", shown_by, edit, charge, is_logarithm=is_logarithm
     )
 
 
-def fixed(term: str) -> Change:
-    """Return the change that adds a fixed term."""
-    shown_by = ("missing_fixed", "linearity", "autocorrelation")
-    return Change("fixed", term, f"Add {term} to the formula", shown_by, partial(_with_term, term))
+def fixed(term: str, centred: str | None = None, *, about: str = "") -> Change:
+    """Return the change that adds a fixed term, which the formula gets in its `centred` spelling."""
+    written = centred or term
+    words = f"Add {term} to the formula{'' if written == term else ', centred'}"
+    return Change("fixed", term, words, _SHOW_FIXED, partial(_with_term, written), about=about or term)
+
+
+def curve(term: str, replaced: Sequence[str], *, about: str) -> Change:
+    """Return the change that writes a spline or a factor for these variables of the fixed part."""
+    words = f"Let the mean bend, as {term}"
+    return Change("fixed", term, words, _SHOW_FIXED, partial(_with_curve, term, tuple(replaced)), about=about)
+
+
+def group_mean(term: str, predictor: str, group: str) -> Change:
+    """Return the change that adds a predictor's mean in each level of a grouping factor."""
+    words = f"Add {term} to the formula, so that {predictor} stands for its effect within a level of {group}"
+    return Change(
+        "fixed", term, words, _SHOW_FIXED[:1], partial(_with_term, term), about=term, is_within_groups=True
+    )
 
 
 def random(term: str) -> Change:
     """Return the change that adds a random term."""
-    return Change("random", term, f"Add {term} to the formula", _SHOW_RANDOM, partial(_with_term, term))
+    words = f"Add {term} to the formula"
+    return Change("random", term, words, _SHOW_RANDOM, partial(_with_term, term), about=term)
 
 
 def slope(along: str, group: str) -> Change:
     """Return the change that adds a random slope. Both arguments are as a formula writes them."""
-    words = f"Give each {group} its own slope along {along}"
-    return Change(
-        "random", f"(0 + {along} | {group})", words, _SHOW_RANDOM, partial(_with_slope, along, group)
-    )
+    term, words = f"(0 + {along} | {group})", f"Give each {group} its own slope along {along}"
+    return Change("random", term, words, _SHOW_RANDOM, partial(_with_slope, along, group), about=term)
 
 
-def variance(term: str, shown_by: tuple[str, ...], charge: float = 0.0) -> Change:
+def variance(
+    term: str, shown_by: tuple[str, ...], *, about: str, charge: float = 0.0, is_by_group: bool = False
+) -> Change:
     """Return the change that adds a variance function."""
-    words = f"Let the variance differ, as {term}"
-    return Change("variance", term, words, shown_by, partial(_with_variance, term), charge)
+    words, edit = f"Let the variance differ, as {term}", partial(_with_variance, term)
+    return Change("variance", term, words, shown_by, edit, charge, about=about, is_by_group=is_by_group)
 
 
 def correlation(term: str, shown_by: tuple[str, ...], *, replaces: str = "") -> Change:
@@ -78,7 +111,13 @@ def correlation(term: str, shown_by: tuple[str, ...], *, replaces: str = "") -> 
 def outlier(term: str, shifts: Sequence[Shift], shown_by: tuple[str, ...], charge: float) -> Change:
     """Return the change that gives some rows or levels an extra variance."""
     return Change(
-        "outlier", term, f"Give less weight to {term}", shown_by, partial(_with_shifts, shifts), charge
+        "outlier",
+        term,
+        f"Give less weight to {term}",
+        shown_by,
+        partial(_with_shifts, shifts),
+        charge,
+        about=shown_by[0],
     )
 
 
@@ -94,6 +133,12 @@ def _with_response(response: str, spec: Specification) -> Specification:
 
 def _with_term(term: str, spec: Specification) -> Specification:
     return replace(spec, formula=str(WrittenFormula.parse(spec.formula).with_term(term)))
+
+
+def _with_curve(term: str, replaced: Sequence[str], spec: Specification) -> Specification:
+    return replace(
+        spec, formula=str(WrittenFormula.parse(spec.formula).with_variables_replaced(replaced, term))
+    )
 
 
 def _with_slope(along: str, group: str, spec: Specification) -> Specification:

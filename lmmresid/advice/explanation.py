@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lmmresid.advice.changes import Change
+from lmmresid.advice.answering import answer_for_diagnosis
 from lmmresid.advice.normality import ErrorPattern, error_pattern
 from lmmresid.advice.obstacles import BOUNDED, DISCRETE, Obstacle
-from lmmresid.advice.ranking import advise
+from lmmresid.advice.ranking import Advice, Offer, advise
+from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.records import StructureRecord
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.errors import listing
 from lmmresid.model import FitRecord
 
@@ -18,15 +18,6 @@ _NAME_A_CAUSE = ("missing_fixed", "missing_random", "unequal_variance")
 _OF_THE_ERRORS = ("conditional_interval", "conditional_qq", "fixed_qq", "deletion_qq", "shape")
 # These fail along with others that name the cause.
 _SYMPTOMS = ("shape", "variance_trend", "linearity", "visit_covariance")
-
-
-@dataclass(frozen=True, eq=False)
-class Offer:
-    """A change that helps, with its fall in BIC and its fit by the user's own method."""
-
-    change: Change
-    gain: float
-    fit: FitRecord
 
 
 @dataclass(frozen=True)
@@ -61,17 +52,17 @@ class Explanation:
         return own
 
 
-def explain(result: DiagnosisRecord, sensitivity: SensitivityRecord | None) -> Explanation:
-    """Return the explanation of a diagnosis, for which the changed models are fitted."""
+def explain(result: DiagnosisRecord, advice: Advice | None = None) -> Explanation:
+    """Return the explanation of a diagnosis. Changed models are fitted, unless its `advice` is at hand."""
     if result.passed:
         return Explanation(result)
-    advice = advise(result)
-    offers = tuple(Offer(trial.change, trial.gain, trial.fit) for trial in advice.trials if trial.fit)
+    advice = advice or advise(result)
+    offers = advice.offers
     causes = tuple(_causes(result, offers, advice.obstacle))
     return Explanation(
         result,
         result.structure,
-        sensitivity,
+        answer_for_diagnosis(result, offers),
         causes,
         offers,
         n_fitted=advice.n_fitted,

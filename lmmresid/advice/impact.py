@@ -1,30 +1,24 @@
-"""What a change of the model does to its fixed effects."""
+"""What a change of the model does to the first model's quantities."""
 
-import numpy as np
 import pandas as pd
 
-from lmmresid.diagnostics.sensitivity import LEVEL, side_of_zero
+from lmmresid.advice.sensitivity import set_against
 from lmmresid.model import FitRecord
+from lmmresid.model.question import Question
 
-_COLUMNS = ["estimate", "std_error", "p_value"]
+_COLUMNS = ["estimate", "std_error", "p_value", "lower", "upper"]
 
 
-def impact_table(before: FitRecord, after: FitRecord) -> pd.DataFrame:
-    """Return each fixed term before and after a change.
+def impact_table(question: Question, after: FitRecord) -> pd.DataFrame:
+    """Return each quantity before and after a change, where it keeps its meaning.
 
     `shift` counts the first fit's standard errors, and is NaN where the response has another scale.
     """
-    old, new = (fit.coefficients(level=LEVEL) for fit in (before, after))
-    terms = old.index.append(new.index.difference(old.index, sort=False))
-    old, new = old.reindex(terms), new.reindex(terms)
+    old, new = question.estimates(question.fit), question.estimates(after)
+    same_scale = question.fit.design.response == after.design.response
     table = pd.concat([old[_COLUMNS].add_suffix("_before"), new[_COLUMNS].add_suffix("_after")], axis=1)
     shift = (new["estimate"] - old["estimate"]) / old["std_error"]
     return table.assign(
-        shift=shift if same_scale(before, after) else np.nan,
-        changes=(side_of_zero(new) - side_of_zero(old)).abs() > 0,
-    ).rename_axis("term")
-
-
-def same_scale(before: FitRecord, after: FitRecord) -> bool:
-    """Whether two fits have the same response, so that their coefficients compare."""
-    return before.design.response == after.design.response
+        shift=shift if same_scale else float("nan"),
+        changes=set_against(old, new, same_scale=same_scale)["changes"],
+    )

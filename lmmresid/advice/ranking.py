@@ -1,4 +1,4 @@
-"""Fit the candidates by ML, and keep those that lower BIC."""
+"""Fit the candidates by ML, and keep those that lower BIC and that a statistician would sign."""
 
 import itertools
 import warnings
@@ -11,22 +11,28 @@ import numpy as np
 from lmmresid.advice import changes, obstacles
 from lmmresid.advice.candidates import CANDIDATES
 from lmmresid.advice.changes import KINDS, Change, Kind
-from lmmresid.advice.fitter import Fitter
+from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
 from lmmresid.advice.normality import error_pattern
 from lmmresid.core.cache import cached
 from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.errors import LmmresidError, LmmresidWarning
 from lmmresid.model import FitRecord
 
-# Falls in BIC, on the scale of Raftery (1995): under 2 is hardly worth a mention, over 6 is strong
-# and over 10 very strong. The summary's "over 10 is strong" is more cautious, and decides nothing.
-LEAST_GAIN = 2.0
+# Falls in BIC, on the scale of Raftery (1995): under 2 is hardly worth a mention, and over 6 is strong.
+_LEAST_GAIN = 2.0
 STRONG_GAIN = 6.0
-_MOST_OFFERED_OF_A_KIND = 2  # the best and one alternative, which leaves room for the other kinds
+_NEARLY_BEST = (
+    0.9  # a logarithm with this share of the best scale's gain is preferred: its effects are ratios
+)
+# A fixed term goes before a change of the covariance if it has this share of that one's gain. A smaller
+# misfit cannot be what the covariance absorbs, and many such terms would use up the steps.
+_SHARE_TO_LEAD = 0.25
+_MOST_OFFERED_OF_A_KIND = 2  # which leaves room for the other kinds
+_TRIAL_REPLICATES = 199  # for the verdict on a transformation, where only a pass would justify it
 # The kinds that are still tried for a discrete or bounded response.
 _FOR_ANY_RESPONSE = ("fixed", "random", "correlation")
+_OF_THE_COVARIANCE = ("random", "variance", "correlation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,81 +53,163 @@ class Trial:
 
 
 @dataclass(frozen=True, eq=False)
+class Offer:
+    """A change that helps, with its fall in BIC and its fit by the user's own method."""
+
+    change: Change
+    gain: float
+    fit: FitRecord
+
+
+@dataclass(frozen=True, eq=False)
 class Advice:
-    """The changes that help, best first, and any `obstacle` that no change of structure mends."""
+    """The changes that help, in the order in which to make them, and any `obstacle` that none mends."""
 
     trials: tuple[Trial, ...] = ()
     obstacle: obstacles.Obstacle | None = None
     n_fitted: int = 0
     n_too_slow: int = 0
 
+    @cached
+    def offers(self) -> tuple[Offer, ...]:
+        """The trials that can be fitted by the user's own method."""
+        return tuple(Offer(trial.change, trial.gain, trial.fit) for trial in self.trials if trial.fit)
 
-def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS) -> Advice:
-    """Return the changes of these kinds that help a failed model. One that passes gets none."""
+
+def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Budget | None = None) -> Advice:
+    """Return the changes of these kinds that help a failed model. One that passes gets none.
+
+    The work is also charged to the `budget` of a search, and ends when that is spent.
+    """
     if result.passed:
         return Advice()
     # The data's own warnings were given with the first fit.
     with warnings.catch_warnings(action="ignore", category=LmmresidWarning), np.errstate(all="ignore"):
-        fit = result.fit
-        obstacle = obstacles.of_response(fit)
-        fitter = Fitter(fit)
+        obstacle = obstacles.of_response(result.fit)
+        fitter = Fitter(result.fit, budget)
         kinds = [kind for kind in KINDS if kind in kinds and (not obstacle or kind in _FOR_ANY_RESPONSE)]
-        present = fitter.fit(replace(fit.spec, method="ml"))
-        trials = _helpful_trials(result.without_excused(), present, fitter, kinds) if present else []
+        trials = _worth_offering(_helpful_trials(result, fitter, kinds), result, fitter)
+        trials = _in_order([one for one in trials if not _is_artefact(one, trials, fitter)], result)
         # A wrong structure, too, makes the errors look heavy-tailed, so that is said only once none is found.
         if not obstacle and (result.only_normality_fails or all(one.change.singles_out for one in trials)):
             obstacle = obstacles.of_errors(error_pattern(result).rest)
     return Advice(tuple(trials), obstacle, fitter.n_fitted, fitter.n_too_slow)
 
 
-def last_resort(sensitivity: SensitivityRecord) -> str:
-    """Return what remains to be done when no change helps."""
-    if "robust" in sensitivity.skipped:
-        return "This model has no robust intervals, so treat borderline p-values with care."
-    return "For the fixed effects, rely on the robust intervals (coefficients(robust=True), or fit --robust)."
+def least_gain(change: Change) -> float:
+    """Return the fall in BIC that a change must exceed.
+
+    A new fixed term alters what is reported, and picked cells are hard to defend, so both need a strong one.
+    """
+    return STRONG_GAIN if change.kind == "fixed" or change.picks_cells else _LEAST_GAIN
 
 
-def _helpful_trials(
-    result: DiagnosisRecord, present: FitRecord, fitter: Fitter, kinds: list[Kind]
-) -> list[Trial]:
-    """Return the best changes that lower BIC below that of `present`, the model's own fit by ML."""
-    own = result.fit.spec
+def scale_needs_a_pass(change: Change, result: DiagnosisRecord) -> bool:
+    """Whether a transformation would only serve normality, since no check of the structure calls for it.
+
+    It then trades a right mean for another, in which interactions can appear that the data do not have.
+    """
+    shown = result.without_excused().failed(*change.shown_by)
+    return result.structure.passed is True or not any(check.of_structure for check in shown)
+
+
+def _helpful_trials(result: DiagnosisRecord, fitter: Fitter, kinds: list[Kind]) -> list[Trial]:
+    """Return the changes that lower BIC below that of the model's own fit by ML."""
+    own, fair = result.fit.spec, result.without_excused()
+    wanted = [change for change in _in_turn(fair, kinds) if _is_called_for(change, fair)]
+    present = fitter.fit(replace(own, method="ml")) if wanted else None
     trials = []
-    for change in _in_turn(result, kinds):
+    for change in wanted if present else ():
         spec = change.apply(own)
-        if changes.key(spec) == changes.key(own) or not _is_called_for(change, result):
-            continue
-        fit = fitter.within_budget(spec)
-        if fit and (gain := float(present.bic - fit.bic - change.charge)) > LEAST_GAIN:
+        fit = None if changes.key(spec) == changes.key(own) else fitter.within_budget(spec)
+        if fit and present and (gain := float(present.bic - fit.bic - change.charge)) > least_gain(change):
             trials.append(Trial(change, gain, ml=fit, _spec=spec, _fitter=fitter))
-    return _best_of_each_kind(trials)
+    return trials
 
 
 def _is_called_for(change: Change, result: DiagnosisRecord) -> bool:
     """Whether a gain in BIC would be evidence for the change.
 
     A few large errors make many a change look good under a normal likelihood. So where normality is in doubt,
-    a change of structure needs the second verdict to fail, and one of its own checks with it.
+    a change of structure needs the second verdict to fail, and one of its own checks with it. That verdict
+    cannot tell groups that differ in spread from heavy tails.
     """
-    if (
-        change.kind in ("transform", "outlier")
-        or not result.doubts_normality
-        or result.structure.passed is None
-    ):
+    if change.kind in ("transform", "outlier") or change.is_by_group:
+        return True
+    if not result.doubts_normality or result.structure.passed is None:
         return True
     return not result.structure.passed and bool(result.failed(*change.shown_by))
 
 
-def _best_of_each_kind(trials: list[Trial]) -> list[Trial]:
-    """Return the trials to offer, best first. Of those that set aside more or fewer rows, one is enough."""
-    kept: list[Trial] = []
-    for trial in sorted(trials, key=lambda trial: -trial.gain):
+def _worth_offering(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter) -> list[Trial]:
+    """Return the best trial for each fault, without those that a plainer one explains."""
+    trials = sorted(trials, key=lambda trial: -trial.gain)
+    outliers = max((one.gain for one in trials if one.change.kind == "outlier"), default=0.0)
+    has_plain = outliers > 0 or any(one.change.is_by_group for one in trials)
+    kept = _best_scale([one for one in trials if one.change.kind == "transform"], result, fitter)
+    for trial in trials:
         change = trial.change
         rivals = [one.change for one in kept if one.change.kind == change.kind]
-        is_variant = change.kind == "outlier" and any(one.shown_by == change.shown_by for one in rivals)
-        if len(rivals) < _MOST_OFFERED_OF_A_KIND and not is_variant:
+        is_variant = any(one.about == change.about for one in rivals)
+        # One outlier makes its whole group look noisy.
+        is_explained = (change.picks_cells and has_plain) or (
+            change.is_by_group and outliers > 0 and trial.gain < outliers + STRONG_GAIN
+        )
+        if (
+            change.kind != "transform"
+            and len(rivals) < _MOST_OFFERED_OF_A_KIND
+            and not (is_variant or is_explained)
+        ):
             kept.append(trial)
     return kept
+
+
+def _best_scale(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter) -> list[Trial]:
+    """Return one of the transformations, which come best first, or none if none is justified."""
+    if not trials:
+        return []
+    least = min(_NEARLY_BEST * trials[0].gain, trials[0].gain - STRONG_GAIN)
+    best = next((one for one in trials if one.change.is_logarithm and one.gain >= least), trials[0])
+    if not scale_needs_a_pass(best.change, result):
+        return [best]
+    if best.fit is None or not fitter.spend(diagnosis_seconds(best.fit, _TRIAL_REPLICATES)):
+        return []
+    with suppress(LmmresidError):
+        return [best] if result.rediagnose(best.fit, _TRIAL_REPLICATES).passed else []
+    return []
+
+
+def _is_artefact(trial: Trial, trials: list[Trial], fitter: Fitter) -> bool:
+    """Whether a fixed term gains only because the covariance is wrong: beside its best change it does not."""
+    rivals = [one for one in trials if one.change.kind in _OF_THE_COVARIANCE and one.gain > trial.gain]
+    if trial.change.kind != "fixed" or trial.change.is_within_groups or not rivals:
+        return False
+    best = max(rivals, key=lambda one: one.gain).ml
+    both = fitter.fit(trial.change.apply(best.spec))
+    return both is not None and best.bic - both.bic <= STRONG_GAIN
+
+
+def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
+    """Return the trials by their gain, but with the mean first, since a covariance would absorb its misfit.
+
+    A variance also waits for a strong transformation. While the structure fails, rows and levels that are
+    singled out wait for any strong change of it, unless they are gross outliers.
+    """
+    fixed = [one for one in trials if one.change.kind == "fixed"]
+    of_scale = [one.gain for one in trials if one.change.kind == "transform" and one.gain > STRONG_GAIN]
+    waits = not (result.only_normality_fails or error_pattern(result).are_gross)
+
+    def rank(trial: Trial) -> tuple[float, bool, float]:
+        kind = trial.change.kind
+        caps = [STRONG_GAIN] if trial.change.singles_out and waits else []
+        first = [
+            one.gain for one in fixed if one.change.is_within_groups or one.gain > _SHARE_TO_LEAD * trial.gain
+        ]
+        caps += [max(first)] if first and kind in _OF_THE_COVARIANCE else []
+        caps += of_scale if kind == "variance" else []
+        return -min([trial.gain, *caps]), kind in _OF_THE_COVARIANCE, -trial.gain
+
+    return sorted(trials, key=rank)
 
 
 def _candidates(result: DiagnosisRecord, kind: Kind) -> Iterator[Change]:

@@ -1,45 +1,119 @@
 """The record of a search for a better model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import pandas as pd
 
+from lmmresid.advice.changes import Change
 from lmmresid.advice.impact import impact_table
+from lmmresid.advice.obstacles import Obstacle
+from lmmresid.advice.ranking import Advice
+from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.core.cache import cached
+from lmmresid.core.words import plural
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.model import FitRecord
+from lmmresid.model.question import every_term
+
+Ending = Literal["passed", "nothing helps", "steps", "budget", "interrupted"]
+
+_CUT_SHORT = {
+    "steps": "The limit of steps was reached (max_steps, --max-steps).",
+    "budget": "The search has spent its budget of work, and this is the best model so far.",
+    "interrupted": "The search was interrupted, and this is the best model so far.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A change that was made, its fall in BIC, and the verdict's p-value after it."""
+
+    change: Change
+    gain: float
+    p_value: float
 
 
 @dataclass(frozen=True, eq=False)
 class ImprovementRecord:
     """The way from a model to a better one. The public `Improvement` explains its own fields."""
 
-    diagnosis: DiagnosisRecord
+    final: DiagnosisRecord
     before: DiagnosisRecord
-    trail: pd.DataFrame
+    steps: tuple[Step, ...]
     undone: tuple[str, ...]
-    stopped: str
+    other_scale: str | None  # a transformed response that was tried, and did not do what it was made for
+    ending: Ending
+    is_restricted: bool  # only some kinds of change were allowed
     n_tried: int
-    obstacle: str | None  # the name of what no normal model mends
-    shown_by: tuple[tuple[str, ...], ...]  # for each change, the checks that show its fault
-    sensitivity: SensitivityRecord | None  # of the final model, if that fails
+    n_passed_over: int
+    hindrance: Obstacle | None  # what no normal model mends
+    sensitivity: SensitivityRecord | None  # of the first model's question; None if that model passes
+    first_advice: Advice | None  # where it is what the first diagnosis would give
+
+    @cached
+    def diagnosis(self) -> DiagnosisRecord:
+        """The final diagnosis, which says so if its pass was searched for."""
+        return replace(self.final, optimism=self.stopped) if self.steps and self.passed else self.final
 
     @property
     def fit(self) -> FitRecord:
-        return self.diagnosis.fit
+        return self.final.fit
 
     @property
     def passed(self) -> bool:
-        return self.diagnosis.passed
+        return self.final.passed
+
+    @property
+    def obstacle(self) -> str | None:
+        return self.hindrance.name if self.hindrance and self.ending == "nothing helps" else None
+
+    @cached
+    def trail(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            [(step.change.kind, step.change.term, step.gain, step.p_value) for step in self.steps],
+            index=pd.RangeIndex(1, len(self.steps) + 1, name="step"),
+            columns=["kind", "change", "gain", "p_value"],
+        ).astype({"gain": float, "p_value": float})
+
+    @cached
+    def stopped(self) -> str:
+        if self.passed and not self.steps:
+            return "The model passes, and was left alone."
+        if self.passed:
+            return (
+                f"The pass is optimistic: this model was picked from {self.n_tried:,} that were tried "
+                "on the same data, and its intervals do not allow for that. Report the changes."
+            )
+        if self.ending in _CUT_SHORT:
+            return _CUT_SHORT[self.ending]
+        words = (
+            f"No {'further' if self.steps else 'simple'} "
+            f"change{' of the allowed kinds' if self.is_restricted else ''} helps."
+        )
+        if self.final.only_normality_fails:
+            words = "A right structure with errors that are not normal is a good place to stop."
+        if self.hindrance:
+            words += f" {self.hindrance.words}"
+        if self.n_passed_over:
+            words += (
+                f" Passed over, as too slow or not to be refitted reliably: "
+                f"{plural(self.n_passed_over, 'change')}."
+            )
+        return words
 
     @cached
     def impact(self) -> pd.DataFrame:
-        return impact_table(self.before.fit, self.fit)
+        return impact_table(every_term(self.before.fit, with_intercept=True), self.fit)
+
+    @cached
+    def impact_on_question(self) -> pd.DataFrame:
+        """The same for the focus, or without one for all terms but the intercept."""
+        return impact_table(self.before.question, self.fit)
 
     def compared_checks(self) -> list[tuple[CheckRecord, CheckRecord | None]]:
         """Return the first model's failed checks that the changes answer, each with the final model's."""
         first = self.before
-        shown = [check for names in self.shown_by for check in first.failed(*names)[:1]]
+        shown = [check for step in self.steps for check in first.failed(*step.change.shown_by)[:1]]
         shown += first.failed("conditional_qq") or [min(first.checks.values(), key=lambda one: one.p_value)]
-        return [(check, self.diagnosis.checks.get(check.name)) for check in dict.fromkeys(shown)]
+        return [(check, self.final.checks.get(check.name)) for check in dict.fromkeys(shown)]

@@ -1,24 +1,22 @@
-"""Make the best change, diagnose again, and stop at a pass or when nothing helps."""
+"""Make the best change and diagnose again, until the model passes, nothing helps, or the budget is spent."""
 
 import math
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-
-import pandas as pd
 
 from lmmresid.advice import changes
+from lmmresid.advice.answering import answer_for_diagnosis, answer_for_search
 from lmmresid.advice.changes import KINDS, Change, Kind
-from lmmresid.advice.fitter import Fitter
-from lmmresid.advice.ranking import LEAST_GAIN, STRONG_GAIN, Advice, Trial, advise, last_resort
-from lmmresid.advice.record import ImprovementRecord
+from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
+from lmmresid.advice.ranking import Advice, Trial, advise, least_gain, scale_needs_a_pass
+from lmmresid.advice.record import Ending, ImprovementRecord, Step
 from lmmresid.bands import check_alpha
 from lmmresid.core.arguments import checked_count, one_or_several
+from lmmresid.core.cache import cached
 from lmmresid.core.seeds import Streams
-from lmmresid.core.words import plural
+from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord, Settings, diagnose_fit
-from lmmresid.diagnostics.sensitivity import does_it_matter
 from lmmresid.engine import expected_seconds
 from lmmresid.errors import LmmresidError, LmmresidWarning, unknown_name
 from lmmresid.model import FitRecord
@@ -27,14 +25,17 @@ from lmmresid.model import FitRecord
 # one that stands alone.
 _SEARCH_MOST_REPLICATES = 1999  # a p-value near 0.05 then has a standard error of about 0.005
 _SEARCH_FEWEST_REPLICATES = 199  # and here of 0.015, however slow the model
-_SEARCH_SECONDS = 1.0  # for each diagnosis; the wait that decides between the two
+_SEARCH_SECONDS = 0.5  # for each diagnosis; the wait that decides between the two
 _FEWEST_BEYOND_BAND = 10  # replicates; with fewer, a band rests on its few most extreme curves
 
-# A changed model is passed over if its shortest diagnosis takes both this long, and this many times as long
-# as the first model's. That gives up a possible improvement to keep the wait in proportion.
-_SLOW_SECONDS = 20.0
-_TIMES_SLOWER = 3
-_STARTS_PER_TERM = 3  # a rough count of the further searches where a random term competes with a dense R
+# The budget of a whole search, in counted seconds: a wait that a user accepts, or for a slow model as long as
+# so many diagnoses of it. A share is kept back for a second search without a transformation.
+_BUDGET_SECONDS, _BUDGET_DIAGNOSES = 30.0, 12
+_KEPT_BACK = 0.4
+_WORTH_OF_A_PASS = 10.0  # in BIC. A verdict can fail by chance, so it does not outweigh a very strong gain.
+_OFFERS_COMBINED = 2  # as many as the summary of a diagnosis prints
+
+Listener = Callable[[DiagnosisRecord, Step | None], None]  # hears of the first diagnosis, and of each step
 
 
 def most_replicates(alpha: float) -> int:
@@ -55,13 +56,14 @@ def improve_fit(
     allow: Kind | Iterable[Kind] | None,
     *,
     automatic: bool,
+    listener: Listener,
 ) -> ImprovementRecord:
     """Return the way from a fit to a better one. If `automatic`, a slow model gets fewer replicates."""
     max_steps = checked_count("max_steps", max_steps, 1)
     kinds, streams = _allowed_kinds(allow), settings.streams
     if streams.seed is None:  # every diagnosis needs the same draws, and the printed command a seed
         settings = replace(settings, streams=Streams(int(streams[0].integers(1_000_000))))
-    return _Search(fit, settings, automatic=automatic).run(kinds, max_steps)
+    return _Search(fit, settings, max_steps, listener, automatic=automatic).run(kinds)
 
 
 def _allowed_kinds(allow: Kind | Iterable[Kind] | None) -> list[Kind]:
@@ -76,166 +78,232 @@ def _allowed_kinds(allow: Kind | Iterable[Kind] | None) -> list[Kind]:
     return kinds
 
 
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """A change that was made, its fall in BIC, and the verdict's p-value after it."""
-
-    change: Change
-    gain: float
-    p_value: float
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _State:
-    """A diagnosed model, and the steps that lead to it from the first."""
+    """A diagnosed model, the state before it, and the steps that lead to it from the first.
+
+    `ml` is its fit by ML. `advice` is filled in once it is asked for, and `ending` if a walk stops here.
+    """
 
     result: DiagnosisRecord
-    steps: tuple[_Step, ...] = ()
+    parent: "_State | None" = None
+    steps: tuple[Step, ...] = ()
+    ml: FitRecord | None = None
+    advice: Advice | None = None
+    ending: Ending | None = None
+
+    @property
+    def depth(self) -> int:
+        """How many steps were made on the way here, with those that were taken back."""
+        return self.parent.depth + 1 if self.parent else 0
+
+    @property
+    def transform(self) -> Change | None:
+        return next((step.change for step in self.steps if step.change.kind == "transform"), None)
+
+    @property
+    def before_transform(self) -> "_State":
+        """The last state on the way here that has the response as it was given."""
+        return self.parent.before_transform if self.transform and self.parent else self
+
+    @cached
+    def is_defensible(self) -> bool:
+        """Whether it has no transformation, or one that did what it was made for."""
+        result = self.result
+        if self.transform is None or result.passed:
+            return True
+        return not scale_needs_a_pass(self.transform, self.before_transform.result) and bool(
+            result.structure.passed
+        )
+
+    @cached
+    def merit(self) -> float:
+        """Minus its BIC, with a credit for each verdict that passes. Any change beats the first model."""
+        if self.ml is None:
+            return -math.inf
+        passes = 2 if self.result.passed else int(bool(self.result.structure.passed))
+        return _WORTH_OF_A_PASS * passes - self.ml.bic - sum(step.change.charge for step in self.steps)
 
 
 class _Search:
-    """One search from a first model, with the models that it has met and its counts."""
+    """One search from a first model, with the models that it has met and what is left of its budget."""
 
-    def __init__(self, first: FitRecord, settings: Settings, *, automatic: bool) -> None:
-        self._first = first
-        self._settings = settings
-        self._automatic = automatic
-        self._seen: set[Hashable] = {changes.key(first.spec)}
+    def __init__(
+        self, fit: FitRecord, settings: Settings, max_steps: int, listener: Listener, *, automatic: bool
+    ) -> None:
+        self._settings, self._max_steps, self._listener, self._automatic = (
+            settings,
+            max_steps,
+            listener,
+            automatic,
+        )
+        self._first = diagnose_fit(fit, replace(settings, n_sim=self._replicates(fit)))
+        self._states = [_State(self._first)]
+        self._seen: set[Hashable] = {changes.key(fit.spec)}
+        self._budget = Budget(
+            max(_BUDGET_SECONDS, _BUDGET_DIAGNOSES * diagnosis_seconds(fit, self._first.n_sim))
+        )
         self._n_tried = self._n_passed_over = 0
 
-    def run(self, kinds: list[Kind], max_steps: int) -> ImprovementRecord:
-        """Return the record of the whole search."""
-        states, advice = self._walk(kinds, max_steps)
-        result, steps = states[-1].result, states[-1].steps
-        sensitivity = None if result.passed else does_it_matter(result)
-        obstacle = None
-        if sensitivity is None and not steps:
-            stopped = "The model passes, and was left alone."
-        elif sensitivity is None:
-            stopped = (
-                f"The pass is optimistic: this model was picked from {self._n_tried:,} that were tried "
-                "on the same data, and its intervals do not allow for that. Report the changes."
-            )
-            result = replace(result, optimism=stopped)
-        elif len(states) > max_steps:
-            stopped = f"The limit of {plural(max_steps, 'step')} was reached (max_steps, --max-steps)."
-        else:
-            obstacle = advice.obstacle
-            stopped = f"{self._why_stuck(advice, kinds)} {last_resort(sensitivity)}"
-        made = dict.fromkeys(step.change for state in states for step in state.steps)
-        kept = [step.change for step in steps]
-        return ImprovementRecord(
-            diagnosis=result,
-            before=states[0].result,
-            trail=_trail(steps),
-            undone=tuple(change.term for change in made if change not in kept),
-            stopped=stopped,
-            n_tried=self._n_tried,
-            obstacle=obstacle.name if obstacle else None,
-            shown_by=tuple(change.shown_by for change in kept),
-            sensitivity=sensitivity,
-        )
-
-    def _walk(self, kinds: list[Kind], max_steps: int) -> tuple[list[_State], Advice]:
-        """Return the states that the search goes through, from the first model on, and the last advice."""
-        states = [_State(self._diagnose(self._first))]
-        advice = Advice()
+    def run(self, kinds: list[Kind]) -> ImprovementRecord:
+        """Return the record of the whole search, or after Ctrl-C of the search so far."""
+        self._listener(self._first, None)
         with warnings.catch_warnings(action="ignore", category=LmmresidWarning):
-            while not states[-1].result.passed and len(states) <= max_steps:
-                present = states[-1]
-                # There is only one transformation, as its Jacobian is counted from the response as given.
-                spent = {step.change.kind for step in present.steps} & {"transform"}
-                advice = advise(present.result, [kind for kind in kinds if kind not in spent])
-                self._n_tried += advice.n_fitted
-                trials = sorted(advice.trials, key=partial(_priority, present.result))
-                following = (self._take_step(present, one) for one in trials)
-                if (state := next(filter(None, following), None)) is None:
-                    break
-                states.append(state)
-        return states, advice
+            try:
+                end = self._walk(self._states[0], kinds)
+                if not end.is_defensible:
+                    end = self._walk(end.before_transform, [kind for kind in kinds if kind != "transform"])
+                if not end.result.passed:
+                    self._try_first_offers()
+                ending = end.ending
+            except KeyboardInterrupt:
+                ending = "interrupted"
+            best = max(
+                (state for state in self._states if state.is_defensible), key=lambda state: state.merit
+            )
+            return self._record(best, "passed" if best.result.passed else ending or "nothing helps", kinds)
 
-    def _why_stuck(self, advice: Advice, kinds: list[Kind]) -> str:
-        """Return why no further step was taken."""
-        if advice.obstacle:
-            return f"No normal model fits. {advice.obstacle.words}"
-        words = "No further change helps."
-        if len(kinds) < len(KINDS):
-            words = "No further change of the allowed kinds helps."
-        if count := self._n_passed_over + advice.n_too_slow:
-            words += f" Passed over, as too slow or not to be refitted reliably: {count:,}."
-        return words
+    def _walk(self, state: _State, kinds: list[Kind]) -> _State:
+        """Return the state at which the best changes from this one end."""
+        while not state.result.passed:
+            if len(state.steps) >= self._max_steps or state.depth >= 2 * self._max_steps:
+                state.ending = "steps"
+                break
+            # There is only one transformation, as its Jacobian is counted from the response as given.
+            open_kinds = [kind for kind in kinds if not (kind == "transform" and state.transform)]
+            if state.advice is None:
+                state.advice = advise(state.result, open_kinds, self._budget)
+                self._n_tried += state.advice.n_fitted
+            trials = [trial for trial in state.advice.trials if trial.change.kind in open_kinds]
+            passed_over = self._n_passed_over
+            following = next(filter(None, (self._take_step(state, trial) for trial in trials)), None)
+            if following is None:
+                is_cut_short = state.advice.n_too_slow or self._n_passed_over > passed_over
+                state.ending = "budget" if is_cut_short and self._budget.was_short else "nothing helps"
+                break
+            if following.transform and not state.transform:
+                self._budget.keep_back(_KEPT_BACK)
+            state = following
+        self._budget.keep_back(0)
+        return state
+
+    def _try_first_offers(self) -> None:
+        """Diagnose the first model's leading offers, alone and together: the best first step may mislead."""
+        start = self._states[0]
+        trials = start.advice.trials[:_OFFERS_COMBINED] if start.advice else ()
+        for trial in trials:
+            alone = next(
+                (one for one in self._states if [step.change for step in one.steps] == [trial.change]), None
+            )
+            alone = alone or self._take_step(start, trial)
+            if alone and alone.result.passed:
+                return
+        if len(trials) < 2 or self._max_steps < 2:
+            return
+        lead = next(
+            (one for one in self._states if [step.change for step in one.steps] == [trials[0].change]), None
+        )
+        if lead and lead.ml:
+            fitter = Fitter(lead.result.fit, self._budget)
+            spec = trials[1].change.apply(lead.result.fit.spec)
+            if changes.key(spec) not in self._seen and (both := fitter.within_budget(spec)):
+                gain = lead.ml.bic - both.bic - trials[1].change.charge
+                if gain > least_gain(trials[1].change):
+                    self._take_step(lead, Trial(trials[1].change, gain, both, spec, fitter))
 
     def _take_step(self, state: _State, trial: Trial) -> _State | None:
         """Return the state after a change, or None if that model was met before or cannot be diagnosed."""
-        steps, fit = self._drop_needless_steps(state, trial)
+        if not self._budget.affords(diagnosis_seconds(trial.ml, self._replicates(trial.ml))):
+            self._n_passed_over += 1
+            return None
+        steps, ml, fit = self._drop_needless_steps(state, trial)
         if fit is not None and changes.key(fit.spec) in self._seen:
             return None
-        if fit is not None and self._is_affordable(fit):
+        try:
+            if fit is None:
+                raise LmmresidError("The fit by the user's own method failed.")
             self._seen.add(changes.key(fit.spec))
-            try:
-                result = self._diagnose(fit)
-                return _State(result, (*steps, _Step(trial.change, trial.gain, result.p_value)))
-            except LmmresidError:
-                pass
-        self._n_passed_over += 1
-        return None
+            count = self._replicates(fit)
+            self._budget.charge(diagnosis_seconds(fit, count))
+            result = diagnose_fit(fit, replace(self._settings, n_sim=count), self._first.chosen_question)
+        except LmmresidError:
+            self._n_passed_over += 1
+            return None
+        step = Step(trial.change, trial.gain, result.p_value)
+        self._states.append(_State(result, state, (*steps, step), ml))
+        self._listener(result, step)
+        return self._states[-1]
 
-    def _is_affordable(self, fit: FitRecord) -> bool:
-        return _diagnosis_seconds(fit) <= max(_SLOW_SECONDS, _TIMES_SLOWER * _diagnosis_seconds(self._first))
+    def _drop_needless_steps(
+        self, state: _State, trial: Trial
+    ) -> tuple[list[Step], FitRecord, FitRecord | None]:
+        """Return the earlier steps that still gain beside the new change, and the model with them and it.
 
-    def _drop_needless_steps(self, state: _State, trial: Trial) -> tuple[list[_Step], FitRecord | None]:
-        """Return the earlier steps that still gain beside the new change, and the model with them and it."""
-        steps = list(state.steps)
-        best = trial.ml
-        fitter = Fitter(state.result.fit)
+        That is given by ML, and by the user's own method.
+        """
+        steps, best = list(state.steps), trial.ml
+        fitter = Fitter(state.result.fit, self._budget)
         for step in state.steps:
-            others = [*(one.change for one in steps if one is not step), trial.change]
-            spec = self._first.spec
-            for change in others:
-                spec = change.apply(spec)
-            without = fitter.fit(replace(spec, method="ml"))
-            self._n_tried += 1
-            if without and without.bic - best.bic - step.change.charge <= LEAST_GAIN:
+            if step.change.is_within_groups:  # BIC would trade its protection from bias for one parameter
+                continue
+            spec = self._spec_with([*(one.change for one in steps if one is not step), trial.change])
+            is_replaced = changes.key(spec) == changes.key(best.spec)
+            without = best if is_replaced else fitter.within_budget(spec)
+            if is_replaced or (
+                without and without.bic - best.bic - step.change.charge <= least_gain(step.change)
+            ):
                 steps.remove(step)
-                best = without
+                best = without or best
+        self._n_tried += fitter.n_fitted
         if best is trial.ml:
-            return steps, trial.fit
-        return steps, fitter.fit(replace(best.spec, method=self._first.method))
+            return steps, best, trial.fit
+        return steps, best, fitter.fit(replace(best.spec, method=self._first.fit.method))
 
-    def _diagnose(self, fit: FitRecord) -> DiagnosisRecord:
-        """Return the diagnosis of a model, with as many replicates as "auto" affords if that was asked."""
+    def _spec_with(self, made: Sequence[Change]) -> Specification:
+        spec = self._first.fit.spec
+        for change in made:
+            spec = change.apply(spec)
+        return spec
+
+    def _replicates(self, fit: FitRecord) -> int:
+        """Return the count that was asked for, or as many as "auto" affords for this model."""
         count = self._settings.n_sim
-        if self._automatic:
-            each = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES).replicate
-            affordable = int(_SEARCH_SECONDS / each) // 100 * 100 - 1  # with the data, a round number
-            count = max(min(affordable, count), _fewest_replicates(self._settings.alpha))
-        return diagnose_fit(fit, replace(self._settings, n_sim=count))
+        if not self._automatic:
+            return count
+        each = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES).replicate
+        affordable = int(_SEARCH_SECONDS / each) // 100 * 100 - 1  # with the data, a round number
+        return max(min(affordable, count), _fewest_replicates(self._settings.alpha))
 
-
-def _trail(steps: tuple[_Step, ...]) -> pd.DataFrame:
-    """Return the table of the steps that were kept."""
-    return pd.DataFrame(
-        [(step.change.kind, step.change.term, step.gain, step.p_value) for step in steps],
-        index=pd.RangeIndex(1, len(steps) + 1, name="step"),
-        columns=["kind", "change", "gain", "p_value"],
-    ).astype({"gain": float, "p_value": float})
-
-
-def _diagnosis_seconds(fit: FitRecord) -> float:
-    """Return the time of the shortest diagnosis.
-
-    Where G and a dense R compete for the same scatter, refits need many starts.
-    """
-    correlation, terms = fit.correlation, len(fit.design.effect_terms)
-    starts = 1 + _STARTS_PER_TERM * terms if correlation and correlation.has_range else 1
-    return starts * expected_seconds(fit.batch, _SEARCH_FEWEST_REPLICATES).total(_SEARCH_FEWEST_REPLICATES)
-
-
-def _priority(result: DiagnosisRecord, trial: Trial) -> float:
-    """Return a key that sorts the best trial first.
-
-    While the structure fails, a change of it with a strong gain comes before any that singles out rows or
-    levels.
-    """
-    waits = trial.change.singles_out and not result.only_normality_fails
-    return -min(trial.gain, STRONG_GAIN) if waits else -trial.gain
+    def _record(self, best: _State, ending: Ending, kinds: list[Kind]) -> ImprovementRecord:
+        start = self._states[0]
+        kept = [step.change for step in best.steps]
+        made = dict.fromkeys(step.change for state in self._states for step in state.steps)
+        given_up = [
+            state for state in self._states if state.transform and not (state.is_defensible or best.transform)
+        ]
+        other_scale = max(given_up, key=lambda state: state.merit).result.fit if given_up else None
+        if best is start:
+            sensitivity = (
+                None
+                if best.result.passed
+                else answer_for_diagnosis(self._first, (start.advice or Advice()).offers)
+            )
+        else:
+            sensitivity = answer_for_search(self._first, best.result, other_scale)
+        advice = best.advice or Advice()
+        return ImprovementRecord(
+            final=best.result,
+            before=self._first,
+            steps=best.steps,
+            undone=tuple(
+                dict.fromkeys(change.term for change in made if change.term not in [one.term for one in kept])
+            ),
+            other_scale=other_scale.design.response if other_scale else None,
+            ending=ending,
+            is_restricted=len(kinds) < len(KINDS),
+            n_tried=self._n_tried,
+            n_passed_over=self._n_passed_over + advice.n_too_slow,
+            hindrance=advice.obstacle,
+            sensitivity=sensitivity,
+            first_advice=start.advice if len(kinds) == len(KINDS) else None,
+        )

@@ -11,6 +11,7 @@ from lmmresid.formula.expressions import parse
 from lmmresid.formula.syntax import parse_formula
 from lmmresid.model import FitRecord
 
+_LOGARITHMS = ("log({})", "log1p({})")
 _SAME_SHAPE = 1e-9  # slopes in a constant ratio, but for rounding error, are those of one model
 
 
@@ -40,4 +41,5 @@ def transforms(fit: FitRecord, *, step_given: bool) -> Iterator[changes.Change]:
         if np.ptp(change) > _SAME_SHAPE:
             inner = present.written if is_name or not template.startswith("I(") else f"({present.written})"
             # The power counts as one parameter.
-            yield changes.transform(template.format(inner), np.log(len(x)) - 2 * float(change.sum()))
+            charge = np.log(len(x)) - 2 * float(change.sum())
+            yield changes.transform(template.format(inner), charge, is_logarithm=template in _LOGARITHMS)

@@ -17,7 +17,6 @@ _MOST_COLUMNS = 20  # unused ones, from the left; this bounds the time on a wide
 _FEWEST_LEVELS = 5  # fewer say little of a variance, and are more likely a treatment
 _MOST_CELLS_PER_ROW = 0.75  # with more, most cells have one row, whose effect is like its error
 _PREDICTOR_P_VALUE = 0.001  # strict, since a label that is taken for a predictor is not offered as nested
-_MOST_OWN_VARIANCES = 15  # each is a parameter to search for; of more levels, only the worst get their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +35,13 @@ class _Nest:
 
 
 class WiderExtensions(Extensions):
-    """The checks' extensions, with groupings by unused labels, such as a batch, and a variance by group."""
+    """The checks' extensions, with groupings by unused labels, such as a batch."""
 
     def random(self) -> Iterator[Extension]:
         found = list(super().random())
         found += self._by_unused_labels([one for one in found if one.cells])
         # The statistic needs the candidates of one factor together.
         return iter(sorted(found, key=lambda one: one.group.name if one.group else ""))
-
-    def variance(self) -> Iterator[Extension]:
-        yield from super().variance()
-        for group in clusters(self.fit.design):
-            if len(group) <= _MOST_OWN_VARIANCES:
-                name = group.written
-                yield Extension(f"ident({name})", group.codes, np.ones(len(group.codes)), column=name)
 
     def _by_unused_labels(self, intercepts: list[Extension]) -> Iterator[Extension]:
         """Yield intercepts for each unused label: alone, in each grouping factor, and in the `intercepts`."""

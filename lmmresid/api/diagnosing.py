@@ -1,12 +1,15 @@
 """`diagnose`, and its results."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from lmmresid.advice.answering import answer_for_diagnosis
 from lmmresid.advice.explanation import Explanation, explain
+from lmmresid.advice.ranking import Advice
+from lmmresid.advice.sensitivity import Answer, SensitivityRecord
 from lmmresid.api.fitting import Fit, FitLike, as_fit
 from lmmresid.api.result import PagedResult, Result, Wrapper, record_of
 from lmmresid.core.array_types import Floats
@@ -15,7 +18,6 @@ from lmmresid.core.option_types import BandMethod, Seed
 from lmmresid.core.seeds import Streams
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord, Settings, diagnose_fit
 from lmmresid.diagnostics.checks import Wanted, listed
-from lmmresid.diagnostics.sensitivity import SensitivityRecord, does_it_matter
 from lmmresid.diagnostics.settings import replicate_count
 
 if TYPE_CHECKING:
@@ -33,6 +35,8 @@ def diagnose(
     time: str | Literal[False] | None = None,
     rounding: Literal["auto"] | float | None = "auto",
     dropout: Literal["auto", False] = "auto",
+    focus: str | Sequence[str] | None = None,
+    reference: Hashable | None = None,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -63,6 +67,11 @@ def diagnose(
     dropout : "auto" or False
         Where subjects leave early, "auto" draws each one's replicates given its own pattern, so that leaving
         after a high value, say, fails no check. False takes the missing rows as chance.
+    focus : str or list of str, optional
+        What you want to know, which `Diagnosis.does_it_matter` then asks of several analyses: a coefficient,
+        a term such as "arm:week", or differences of means as "arm" or "arm | visit". By default every term.
+    reference : optional
+        The level that those differences start from. By default the first.
     rng : int or Generator, optional
         A seed makes the result repeatable.
     n_jobs : int, optional
@@ -86,7 +95,18 @@ def diagnose(
     model = as_fit(fit)
     count = replicate_count(record_of(model), n_sim, alpha)
     settings = Settings(
-        count, alpha, band, listed(checks), time, rounding, Streams(rng), n_jobs, progress, dropout=dropout
+        count,
+        alpha,
+        band,
+        listed(checks),
+        time,
+        rounding,
+        Streams(rng),
+        n_jobs,
+        progress,
+        dropout=dropout,
+        focus=focus,
+        reference=reference,
     )
     return wrap_diagnosis(diagnose_fit(record_of(model), settings), model)
 
@@ -158,9 +178,16 @@ class Sensitivity(Result[SensitivityRecord]):
 
     Attributes
     ----------
+    answer : {"holds", "precision", "changes", "unknown"}
+        "changes" if a conclusion does under any analysis. Else "precision" if a standard error moves by over
+        25%, or an estimate by over one standard error. Else "unknown" if a cause of the failure could not be
+        tried.
     table : DataFrame
-        By `analysis` ("model", "robust", "without_outliers") and `term`: the `estimate`, its 95% interval,
-        and whether it `changes` the model's conclusion, which is the side of zero that the interval is on.
+        By `analysis` ("model", "robust", "without_outliers", and each `change` of the advice) and `term`: the
+        `estimate`, its `std_error` and 95% interval, and whether it `changes` the model's conclusion, which
+        is the side of zero that the interval is on. The coefficients of one term are `judged_as` a whole, by
+        `judged_p_value`. `error_ratio` and `shift` say how far it `moves`; after a transformation they are
+        NaN.
     cluster : str or None
         The factor of the robust errors.
     n_outliers : int
@@ -169,6 +196,7 @@ class Sensitivity(Result[SensitivityRecord]):
         The reason for each analysis that could not be made.
     """
 
+    answer: Answer
     table: pd.DataFrame
     cluster: str | None
     n_outliers: int
@@ -254,7 +282,7 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
     n_singular: int
     n_failed: int
     seed: int | None
-    _known_sensitivity: SensitivityRecord | None = None  # `improve` has worked it out already
+    _known_advice: Advice | None = None  # `improve` has worked it out already
 
     @property
     def passed(self) -> bool:
@@ -276,7 +304,7 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
         return self._record.structure.p_value
 
     def advice(self) -> pd.DataFrame:
-        """Return the changes of the model that were fitted and found to help, best first. A pass gets none.
+        """Return the changes of the model that were fitted and found to help, in order. A pass gets none.
 
         They are fitted at the first call, and are part of the text, JSON and report of a failed diagnosis.
 
@@ -297,19 +325,19 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
         return advice_table(self._explanation)
 
     def does_it_matter(self) -> Sensitivity:
-        """Whether a conclusion about a fixed effect changes with robust errors, or without the outliers.
+        """Whether a conclusion changes with robust errors, without the outliers, or in an advised model.
 
         It is worked out at the first call, and is part of the text, JSON and report of a failed diagnosis.
 
         Returns
         -------
         Sensitivity
-            The intervals in `table`, the terms that `changed`, and `summary()`, `plot()` and `to_dict()`.
+            The `answer`, the intervals in `table`, and `summary()`, `plot()` and `to_dict()`.
         """
         return self._sensitivity
 
     def summary(self, *, verbose: bool = False) -> str:
-        """Return the verdict, its likely causes and outliers, whether it matters, and what to try.
+        """Return the verdict, whether it matters, its likely causes, and what to try.
 
         Parameters
         ----------
@@ -343,19 +371,17 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
 
     @cached
     def _sensitivity(self) -> Sensitivity:
-        return Sensitivity._of(self._known_sensitivity or does_it_matter(self._record))
+        return Sensitivity._of(self._explanation.sensitivity or answer_for_diagnosis(self._record, ()))
 
     @cached
     def _explanation(self) -> Explanation:
-        return explain(self._record, None if self.passed else record_of(self._sensitivity))
+        return explain(self._record, self._known_advice)
 
 
-def wrap_diagnosis(
-    record: DiagnosisRecord, fit: Fit, sensitivity: SensitivityRecord | None = None
-) -> Diagnosis:
+def wrap_diagnosis(record: DiagnosisRecord, fit: Fit, advice: Advice | None = None) -> Diagnosis:
     """Return the public diagnosis for a record, whose public fit is at hand."""
     checks = {name: Check._of(check) for name, check in record.checks.items()}
-    return Diagnosis._of(record, fit=fit, checks=checks, _known_sensitivity=sensitivity)
+    return Diagnosis._of(record, fit=fit, checks=checks, _known_advice=advice)
 
 
 def explanation_of(result: Diagnosis, *, in_full: bool = False) -> Explanation:

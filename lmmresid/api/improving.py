@@ -1,21 +1,23 @@
 """`improve`, and its result."""
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
 
 from lmmresid.advice.changes import Kind
 from lmmresid.advice.exported import export
-from lmmresid.advice.record import ImprovementRecord
+from lmmresid.advice.record import ImprovementRecord, Step
 from lmmresid.advice.stepwise import improve_fit, most_replicates
 from lmmresid.api.diagnosing import Diagnosis, explanation_of, wrap_diagnosis
 from lmmresid.api.fitting import Fit, FitLike, as_fit, same_or_new
 from lmmresid.api.result import PagedResult, record_of
 from lmmresid.core.option_types import BandMethod, Seed
 from lmmresid.core.seeds import Streams
-from lmmresid.diagnostics import Settings
+from lmmresid.diagnostics import DiagnosisRecord, Settings
 from lmmresid.diagnostics.checks import Wanted, listed
 from lmmresid.errors import LmmresidError
 
@@ -34,7 +36,7 @@ class Improvement(PagedResult[ImprovementRecord]):
         One row for each change that the final model has: its `kind`, the `change`, its `gain` in BIC, and
         the verdict's `p_value` once it was made.
     undone : tuple of str
-        Changes that were made and then taken back, as needless.
+        Changes that were made and then taken back.
     stopped : str
         Why the search ended, in words.
     n_tried : int
@@ -60,10 +62,12 @@ class Improvement(PagedResult[ImprovementRecord]):
 
     @property
     def impact(self) -> pd.DataFrame:
-        """Each fixed term's `estimate`, `std_error` and `p_value`, with the suffixes `_before` and `_after`.
+        """The first model's coefficients, with the suffixes `_before` and `_after`.
 
+        Each has its `estimate`, `std_error`, `p_value`, and 95% interval from `lower` to `upper`. It keeps
+        its meaning: an added product is averaged over, and an added curve gives its straight-line trend.
         `shift` is the estimate's move in first standard errors, or NaN after a transformation. `changes` says
-        whether its 95% interval is now on another side of zero.
+        whether the conclusion about its term does.
         """
         return self._record.impact
 
@@ -132,14 +136,17 @@ def improve(
     time: str | Literal[False] | None = None,
     rounding: Literal["auto"] | float | None = "auto",
     dropout: Literal["auto", False] = "auto",
+    focus: str | Sequence[str] | None = None,
+    reference: Hashable | None = None,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Improvement:
-    """Change a model step by step until it passes its checks, or nothing helps.
+    """Change a model step by step until it passes its checks, or no defensible change helps.
 
     A model that passes is left alone, and no row is ever deleted. A pass that was searched for is
-    optimistic: report the changes with the model.
+    optimistic: report the changes with the model. When its budget of work is spent, or on Ctrl-C, the
+    search gives the best model so far.
 
     Parameters
     ----------
@@ -151,8 +158,10 @@ def improve(
         The kinds of change to try. By default, all.
     n_sim : int or "auto"
         Refits for each diagnosis. "auto" takes 1,999, or down to 199 for a slow model.
-    alpha, band, checks, time, rounding, dropout, rng, n_jobs, progress
+    alpha, band, checks, time, rounding, dropout, focus, reference, rng, n_jobs
         As in `diagnose`. Every diagnosis has the same seed.
+    progress : bool, optional
+        Each step is printed to standard error as it is made, unless this is False.
 
     Returns
     -------
@@ -164,16 +173,41 @@ def improve(
     --------
     >>> import lmmresid as lr
     >>> fit = lr.fit("score ~ Machine + (1 | Worker)", lr.load_dataset("machines"))
-    >>> better = lr.improve(fit, n_sim=199, rng=1)
+    >>> better = lr.improve(fit, n_sim=199, rng=1, progress=False)
     >>> better.passed, better.fit.formula
     (True, 'score ~ Machine + (1 | Worker) + (1 | Worker:Machine)')
     """
     count = most_replicates(alpha) if n_sim == "auto" else n_sim
     settings = Settings(
-        count, alpha, band, listed(checks), time, rounding, Streams(rng), n_jobs, progress, dropout=dropout
+        count,
+        alpha,
+        band,
+        listed(checks),
+        time,
+        rounding,
+        Streams(rng),
+        n_jobs,
+        progress,
+        dropout=dropout,
+        focus=focus,
+        reference=reference,
     )
     model = as_fit(fit)
-    found = improve_fit(record_of(model), settings, max_steps, allow, automatic=n_sim == "auto")
-    final = wrap_diagnosis(found.diagnosis, same_or_new(model, found.fit), found.sensitivity)
-    before = final if found.before is found.diagnosis else wrap_diagnosis(found.before, model)
+    found = improve_fit(
+        record_of(model),
+        settings,
+        max_steps,
+        allow,
+        automatic=n_sim == "auto",
+        listener=partial(_print_step, progress),
+    )
+    before = wrap_diagnosis(found.before, model, found.first_advice)
+    final = wrap_diagnosis(found.diagnosis, same_or_new(model, found.fit)) if found.steps else before
     return Improvement._of(found, diagnosis=final, before=before)
+
+
+def _print_step(progress: bool | None, result: DiagnosisRecord, step: Step | None) -> None:
+    if progress is not False:
+        from lmmresid.wording.advice import step_words
+
+        print(step_words(result, step), file=sys.stderr, flush=True)

@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from lmmresid.core.files import atomic_write, expanded, require_extension
+from lmmresid.diagnostics.checks import LATEST_RULES
 from lmmresid.errors import LmmresidError
 
 _FORMAT = "lmmresid size study"
-_VERSION = 2
+_VERSION = LATEST_RULES
 
 Counts = dict[str, dict[str, int]]  # by check: "n_datasets" that were checked, and each band's false alarms
 
@@ -55,7 +56,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint | None:
         stored = json.loads(expanded(path).read_bytes())
         if stored["format"] != _FORMAT:
             raise foreign
-        if stored["version"] not in (1, _VERSION):
+        if stored["version"] not in range(1, _VERSION + 1):
             raise LmmresidError(
                 f"{os.fspath(path)} is a checkpoint of format version {stored['version']}, and this "
                 f"lmmresid reads up to version {_VERSION}. Upgrade lmmresid, or choose another file name."

@@ -22,7 +22,7 @@ from lmmresid.core.slices import chunks
 from lmmresid.core.workers import run_tasks
 from lmmresid.design import Specification
 from lmmresid.diagnostics.assessment import assess
-from lmmresid.diagnostics.checks import family_and_argument, select
+from lmmresid.diagnostics.checks import LATEST_RULES, family_and_argument, select
 from lmmresid.diagnostics.data.rounding import Rounding, rounding_of
 from lmmresid.diagnostics.drawing.recipe import Recipe
 from lmmresid.diagnostics.settings import Settings
@@ -51,12 +51,13 @@ def false_alarm_rates(
     if fit is not None and designs is not None:
         raise LmmresidError("Give either a fitted model or the paper's designs, not both.")
     earlier = None if checkpoint is None else load_checkpoint(checkpoint)
-    first_rules = earlier is not None and earlier.version == 1
+    rules = earlier.version if earlier else LATEST_RULES
+    first_rules = rules == 1
     rounding = None if first_rules and asked.rounding == "auto" else asked.rounding
     sources = _paper_sources(designs) if fit is None else [_own_source(fit, rounding)]
     if fit is None and rounding not in ("auto", None):
         raise LmmresidError("The paper's designs are not rounded. Give a fitted model to study rounding.")
-    select(sources[0].fit, asked.checks, asked.time, first_rules=first_rules)
+    select(sources[0].fit, asked.checks, asked.time, rules=rules)
 
     streams = Streams(earlier.settings.get("seed")) if earlier and not seed_is_given else asked.streams
     seed = streams.seed if streams.seed is not None else int(streams[0].integers(2**62))
@@ -67,7 +68,7 @@ def false_alarm_rates(
         rounding=rounding if sources[0].rounding else None,
         n_jobs=1,
         progress=False,
-        first_rules=first_rules,
+        rules=rules,
     )
     settings = {
         "designs": [source.fingerprint for source in sources],

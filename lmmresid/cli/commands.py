@@ -22,6 +22,7 @@ from lmmresid.core.seeds import Streams
 from lmmresid.core.shell import shell_word
 from lmmresid.errors import LmmresidError
 from lmmresid.io.wide import select_columns
+from lmmresid.model.question import factor_and_by
 from lmmresid.report import json_output, text
 from lmmresid.report.csv_output import residual_table
 from lmmresid.wording import sentences
@@ -62,7 +63,8 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
     model = inputs.fit_from_flags(args, data)
     precision = _precision(args, model)  # before the long run, so that a wrong flag is refused at once
     with inputs.cluster(args):
-        found = run(model, band=args.band, **inputs.check_options(args), **inputs.run_options(args))
+        asked = {"band": args.band, "focus": args.focus, "reference": args.reference}
+        found = run(model, **asked, **inputs.check_options(args), **inputs.run_options(args))
         if isinstance(found, lr.Improvement):
             final, better = found.diagnosis, record_of(found)
             precision = _precision(args, found.fit)
@@ -89,6 +91,8 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
     if args.residuals:
         outputs.write_table(args.residuals, residual_table(result))
     printout.show(args, lambda: _as_json(final, better, shell))
+    if better and better.ending == "interrupted":
+        raise KeyboardInterrupt
     return int(args.strict and not result.passed)
 
 
@@ -154,7 +158,7 @@ def fit(args: Namespace) -> int:
 def _add_means(printout: _Printout, model: lr.Fit, request: str, *, robust: bool) -> None:
     """Add the means and the differences that one --means asks for."""
     record = record_of(model)
-    factor, by = inputs.factor_and_by(request, record.data)
+    factor, by = factor_and_by(request, record.data, "--means")
     means = model.means(factor, by=by, robust=robust)
     differences = model.differences(factor, by=by, robust=robust)
     printout.add(text.means_summary(record, means, differences, robust=robust))

@@ -25,6 +25,7 @@ from lmmresid.formula.syntax import split
 from lmmresid.model import fit_model, specification
 from lmmresid.model.inference import require_means
 from lmmresid.model.labels import row_positions
+from lmmresid.model.question import factor_and_by
 from lmmresid.wording.calls import Shell, as_flags
 
 
@@ -106,7 +107,9 @@ def fit_from_flags(args: Namespace, data: pd.DataFrame, **replaced: Any) -> lr.F
     }
     spec = specification(**options, dropped=tuple(sorted(set(row_positions(data, args.drop)))))
     for request in getattr(args, "means", []):
-        require_means(replace(spec, effects_as_fixed=args.as_fixed), data, *factor_and_by(request, data))
+        require_means(
+            replace(spec, effects_as_fixed=args.as_fixed), data, *factor_and_by(request, data, "--means")
+        )
     fit = lr.Fit(fit_model(spec, data))
     if args.downweight or args.downweight_level:
         levels: dict[str, list[str]] = {}
@@ -129,15 +132,7 @@ def shell(args: Namespace) -> Shell:
     """Return what a printed command must keep to read the same rows and make the same checks."""
     kept = ("where", "label", "kinship", *USUAL_OPTIONS, "alpha", "band")
     given = reading_options(args) | {name: getattr(args, name) for name in kept}
-    return Shell(args.data, tuple(as_flags(given)))
-
-
-def factor_and_by(request: str, data: pd.DataFrame) -> tuple[str, str | None]:
-    """Return the two sides of --means "arm | visit". A bar in a header or in brackets is no such bar."""
-    factor, *by = [request] if request in data.columns else split(request, r"\|")
-    if len(by) > 1 or not all([factor, *by]):
-        raise LmmresidError(f'--means takes a factor, as arm or "arm | visit", but got {request!r}.')
-    return factor, by[0] if by else None
+    return Shell(args.data, tuple(as_flags(given)), args.focus, args.reference)
 
 
 def run_options(args: Namespace) -> dict[str, Any]:

@@ -102,6 +102,13 @@ def _add_check_flags(parser: argparse.ArgumentParser, auto: str = _AUTO) -> None
     group = _add_simulation_flags(parser, "auto", auto=auto)
     _add_dropout_flag(group)
     group.add_argument(
+        "--focus",
+        action="append",
+        metavar="WHAT",
+        help='what you want to know: a coefficient, a term, or differences as "arm | visit" (repeatable)',
+    )
+    group.add_argument("--reference", metavar="LEVEL", help="the level that those differences start from")
+    group.add_argument(
         "--band",
         default="exact",
         metavar="METHOD",

@@ -80,7 +80,7 @@ def assess(
 
     `with_interval`, the outliers' interval is found even where it is not among the checks.
     """
-    chosen = select(fit, settings.checks, settings.time, first_rules=settings.first_rules)
+    chosen = select(fit, settings.checks, settings.time, rules=settings.rules)
     skipped, notes = dict(chosen.skipped), list(chosen.notes)
     if not chosen.statistics:
         raise _nothing_to_check(skipped)

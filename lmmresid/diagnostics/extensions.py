@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Literal
 
 import numpy as np
 
@@ -12,13 +14,17 @@ from lmmresid.core.cache import cached
 from lmmresid.core.structures import Grouping, crossed_codes
 from lmmresid.covariance import CORRELATIONS
 from lmmresid.design import Design
+from lmmresid.diagnostics.data.evidence import has_common_start
 from lmmresid.diagnostics.data.table_columns import clusters
 from lmmresid.diagnostics.data.timeline import Timeline
+from lmmresid.formula.syntax import quoted_label, split
 from lmmresid.model import FitRecord
 
 _MOST_VALUES_AS_LEVELS = 12  # a number with so few values, such as a dose or a visit, may act as a factor
 _POWERS_OFFERED = 2  # beyond those of the model: a square finds a bend, and a cube an S
 _HIGHEST_POWER = 5  # so that a cubic model is still offered both
+_HIGHEST_NAMED_POWER = 3  # a higher one shows a bend, but is no term to add
+_FEWEST_LEVELS_FOR_MEANS = 5  # with fewer, a trend between the levels cannot be told from their effects
 _FEWEST_SPARE_DF = 2  # that an extension must leave to the errors, or it could not be told from them
 SPANNED = 1e-10  # the share of a column's sum of squares that rounding error may leave beyond a basis
 
@@ -30,6 +36,7 @@ class Extension:
     A random term has the `group` whose levels would differ in it, and either the `slope` along which they do,
     or the factors of the `cells` that get an intercept. It is not `writable` in a formula if it takes labels
     as numbers. A variance has the `column` along which it would change. All are as a formula writes them.
+    A fixed term has its `form`, and the `parts` that it is made of.
     """
 
     term: str
@@ -40,10 +47,12 @@ class Extension:
     column: str = ""
     slope: str = ""
     cells: str = ""
+    form: Literal["", "curve", "product", "group mean"] = ""
+    parts: tuple["Predictor", ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class _Predictor:
+class Predictor:
     """A number, scaled, in one column; or a factor's ones, in a column for each level."""
 
     text: str  # as a term of a formula, such as log(dose) or factor(block)
@@ -52,6 +61,7 @@ class _Predictor:
     values: Floats
     source: str = "model"  # or "time", or the "levels" of a number
     writable: bool = True
+    indicator: str = ""  # of a factor with two levels, the condition that a row has the second
 
     @property
     def is_factor(self) -> bool:
@@ -64,9 +74,10 @@ class Extensions:
 
     fit: FitRecord
     timeline: Timeline | None
+    with_group_means: bool = True
 
     @cached
-    def _predictors(self) -> list[_Predictor]:
+    def _predictors(self) -> list[Predictor]:
         return list(_list_predictors(self.fit, self.timeline))
 
     def random(self) -> Iterator[Extension]:
@@ -101,7 +112,7 @@ class Extensions:
             yield Extension(term, group.codes, one.values, group=group, writable=one.writable, slope=one.text)
 
     def fixed(self) -> Iterator[Extension]:
-        """Yield the next two powers of each number, and the product of any two predictors."""
+        """Yield the next two powers of each number, the product of any two predictors, and group means."""
         for one in self._predictors:
             if one.source == "levels":
                 continue
@@ -117,9 +128,37 @@ class Extensions:
             if first.is_factor != second.is_factor:  # a slope for each level, about that level's mean
                 values = values - (np.bincount(codes, values) / np.bincount(codes))[codes]
             if codes.max() + 1 <= len(codes) - _FEWEST_SPARE_DF:
-                yield Extension(f"{first.text}:{second.text}", codes, values)
+                yield Extension(
+                    f"{first.text}:{second.text}", codes, values, form="product", parts=(first, second)
+                )
+        if self.with_group_means:
+            for one, group in itertools.product(own, clusters(self.fit.design)):
+                yield from self._group_mean(one, group)
 
-    def _powers(self, number: _Predictor) -> Iterator[Extension]:
+    def _group_mean(self, predictor: Predictor, group: Grouping) -> Iterator[Extension]:
+        """Yield a predictor's mean in each level, which tells its effect between the levels from that within.
+
+        Where all start at one time, the mean time only says who left early, and is no covariate.
+        """
+        time = self.timeline
+        is_shared_time = time and time.name == predictor.column and has_common_start(time.values, time.group)
+        if (
+            is_shared_time
+            or (predictor.is_factor and not predictor.indicator)
+            or not group.written
+            or len(group) < _FEWEST_LEVELS_FOR_MEANS
+        ):
+            return
+        x = predictor.codes if predictor.is_factor else predictor.values
+        means = (np.bincount(group.codes, x) / np.bincount(group.codes))[group.codes]
+        if min(np.var(means), np.var(x - means)) > SPANNED * np.var(x):
+            term = f"ave({predictor.indicator or predictor.text}, {', '.join(split(group.written, ':'))})"
+            zeros = np.zeros(len(x), dtype=np.intp)
+            yield Extension(
+                term, zeros, means - means.mean(), group=group, form="group mean", parts=(predictor,)
+            )
+
+    def _powers(self, number: Predictor) -> Iterator[Extension]:
         """Yield the lowest powers that X lacks, each beyond the one before and written along with it."""
         problem = self.fit.problem
         basis = problem.X
@@ -130,7 +169,14 @@ class Extensions:
             if len(terms) < _POWERS_OFFERED and rest @ rest > SPANNED * (column @ column):
                 basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
                 terms.append(number.text if power == 1 else f"I({number.text}^{power})")
-                yield Extension(" + ".join(terms), number.codes, rest / problem.root_weights)
+                term = (
+                    " + ".join(terms)
+                    if power <= _HIGHEST_NAMED_POWER
+                    else f"a further bend in {number.text} (degree {power})"
+                )
+                yield Extension(
+                    term, number.codes, rest / problem.root_weights, form="curve", parts=(number,)
+                )
 
     def variance(self) -> Iterator[Extension]:
         """Yield a variance for each level of a factor, and one that changes along a number."""
@@ -168,27 +214,41 @@ def effects_within(design: Design, group: Grouping) -> Floats:
     return np.hstack([np.empty((len(design.y), 0)), *columns])
 
 
-def _list_predictors(fit: FitRecord, time: Timeline | None) -> Iterator[_Predictor]:
+def _list_predictors(fit: FitRecord, time: Timeline | None) -> Iterator[Predictor]:
     """Yield the model's predictors, and the time. A number with few values comes as a factor too."""
     design, ones = fit.design, np.ones(len(fit.design.y))
     factors = {factor.written: factor for factor in design.factors if len(factor) > 1}
     for column, factor in factors.items():
         is_coded = factor.name in fit.data.columns and fit.data[factor.name].dtype.kind in "iuf"
-        yield _Predictor(f"factor({column})" if is_coded else column, column, factor.codes, ones)
+        indicator = f"{column} == {_literal(factor.levels[1])}" if len(factor) == 2 else ""
+        yield Predictor(
+            f"factor({column})" if is_coded else column, column, factor.codes, ones, indicator=indicator
+        )
     numbers = {quoted(name): _as_modelled(fit, name) for name in design.numeric}
     added = time if time and time.name not in (*numbers, "1") else None
     if added:
         numbers[added.name] = added.name, added.values
     for column, (text, x) in numbers.items():
         if np.ptp(x):
-            number = _Predictor(text, column, np.zeros(len(x), dtype=np.intp), (x - x.mean()) / x.std())
+            number = Predictor(text, column, np.zeros(len(x), dtype=np.intp), (x - x.mean()) / x.std())
             if added and column == added.name:
                 number = replace(number, source="time", writable=not added.labels)
             yield number
         if column not in factors:
             levels, codes = np.unique(x, return_inverse=True)
             if 2 < len(levels) <= _MOST_VALUES_AS_LEVELS:
-                yield _Predictor(f"factor({column})", column, codes, ones, source="levels")
+                yield Predictor(f"factor({column})", column, codes, ones, source="levels")
+
+
+def _literal(level: object) -> str:
+    """Return a level as a formula writes it in a comparison."""
+    if isinstance(level, bool | np.bool_):
+        return str(level).upper()
+    return (
+        repr(level.item() if isinstance(level, np.number) else level)
+        if isinstance(level, Real)
+        else quoted_label(str(level))
+    )
 
 
 def _as_modelled(fit: FitRecord, name: str) -> tuple[str, Floats]:

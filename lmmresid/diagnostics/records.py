@@ -1,19 +1,21 @@
 """The records of a diagnosis: its checks, and how to show each."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from lmmresid.core.array_types import Bools, Floats, Ints
-from lmmresid.core.cache import Deferred
+from lmmresid.core.cache import Deferred, cached
 from lmmresid.core.structures import Grouping
 from lmmresid.diagnostics.data.response_kind import ResponseKind
 from lmmresid.diagnostics.data.rounding import Rounding
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.drawing.dropout import Dropout
 from lmmresid.model import FitRecord
+from lmmresid.model.question import Focus, Question, every_term
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +134,10 @@ class DiagnosisRecord:
     skipped: dict[str, str]
     p_value: float
     deferred_structure: Deferred[StructureRecord]
+    # Diagnoses a changed model likewise, with at most so many replicates.
+    rediagnose: Callable[[FitRecord, int], "DiagnosisRecord"]
+    focus: Focus
+    reference: Any
     outliers: pd.DataFrame
     alpha: float
     band: str
@@ -147,6 +153,7 @@ class DiagnosisRecord:
     rounding: Rounding | None
     response_kind: ResponseKind | None  # None for an ordinary response
     notes_on_checks: tuple[str, ...]
+    chosen_question: Question | None = None  # what the focus names
     optimism: str | None = None  # the note that a search picked this model
 
     @property
@@ -157,6 +164,11 @@ class DiagnosisRecord:
     @property
     def passed(self) -> bool:
         return self.p_value > self.alpha
+
+    @cached
+    def question(self) -> Question:
+        """What the user wants to know: the focus, or else every term."""
+        return self.chosen_question or every_term(self.fit)
 
     @property
     def structure(self) -> StructureRecord:
@@ -188,11 +200,18 @@ class DiagnosisRecord:
     @property
     def is_slight(self) -> bool:
         """Whether the verdict fails, and the checks that make it fail all do so by little."""
-        checks = self.checks.values()
-        # Among many checks, one that only just fails is what chance gives, so it is not counted: only
-        # the worst is, and those below twice their Bonferroni share of alpha.
-        level = max(min(check.p_value for check in checks), self.alpha * min(1, 2 / len(checks)))
-        return not self.passed and all(check.slight for check in checks if check.p_value <= level)
+        return not self.passed and all(check.slight for check in self.decisive_failures())
+
+    def decisive_failures(self, *, of_structure: bool = False) -> list[CheckRecord]:
+        """Return the worst check, and those below twice their Bonferroni share of alpha.
+
+        Among many checks, one that only just fails is what chance gives.
+        """
+        checks = [check for check in self.checks.values() if check.of_structure or not of_structure]
+        least = min((check.p_value for check in checks), default=0)
+        return [
+            check for check in checks if check.p_value <= max(least, self.alpha * min(1, 2 / len(checks)))
+        ]
 
     def checks_named(self, *names: str) -> list[CheckRecord]:
         """Return the checks in the order of the names. A family's name stands for all its checks."""

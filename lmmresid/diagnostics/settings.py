@@ -7,11 +7,12 @@ from typing import Any, Literal
 from lmmresid.bands import check_alpha, check_level
 from lmmresid.core.seeds import Streams
 from lmmresid.core.workers import check_jobs
-from lmmresid.diagnostics.checks import Wanted
+from lmmresid.diagnostics.checks import LATEST_RULES, Wanted
 from lmmresid.diagnostics.data.rounding import check_rounding
 from lmmresid.diagnostics.drawing.dropout import check_dropout
 from lmmresid.engine import expected_seconds
 from lmmresid.model import FitRecord
+from lmmresid.model.question import Focus
 
 # What n_sim="auto" means for a diagnosis. The search of `improve` makes many, and has smaller numbers.
 _DIAGNOSIS_MOST_REPLICATES = 10_000  # a p-value near 0.05 then has a standard error of about 0.002
@@ -27,7 +28,7 @@ USUAL_OPTIONS: dict[str, Any] = {"checks": ["default"], "time": None, "rounding"
 class Settings:
     """The options of a diagnosis, which `lmmresid.diagnose` explains.
 
-    With `first_rules`, the checks are those of lmmresid 0.1, which its checkpoints go on with.
+    With earlier `rules`, the checks are those that a checkpoint of that version goes on with.
     """
 
     n_sim: int
@@ -39,8 +40,10 @@ class Settings:
     streams: Streams
     n_jobs: int | None = 1
     progress: bool | None = False
-    first_rules: bool = False
+    rules: int = LATEST_RULES
     dropout: str | bool = False
+    focus: Focus = None
+    reference: Any = None
 
     def __post_init__(self) -> None:
         check_level(self.n_sim, self.alpha, self.band)

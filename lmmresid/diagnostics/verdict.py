@@ -1,6 +1,7 @@
 """Bootstrap a fit once, draw a band for every check, and give one verdict."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -17,6 +18,7 @@ from lmmresid.diagnostics.settings import Settings
 from lmmresid.diagnostics.structure import judge_structure
 from lmmresid.errors import ConvergenceWarning, warn
 from lmmresid.model import FitRecord
+from lmmresid.model.question import Question, chosen_question
 
 _UNPLACED_GAPS = (
     "Some responses are empty, and no time is known. If subjects left early, that alone may cause the "
@@ -24,9 +26,13 @@ _UNPLACED_GAPS = (
 )
 
 
-def diagnose_fit(fit: FitRecord, settings: Settings) -> DiagnosisRecord:
-    """Return the diagnosis of a fit, and warn of refits that did not converge."""
-    result = diagnose_quietly(fit, settings)
+def diagnose_fit(fit: FitRecord, settings: Settings, question: Question | None = None) -> DiagnosisRecord:
+    """Return the diagnosis of a fit, and warn of refits that did not converge.
+
+    A changed model is given the `question` that the focus named in the first, where its names are at home.
+    """
+    question = question or chosen_question(fit, settings.focus, settings.reference)
+    result = dataclasses.replace(diagnose_quietly(fit, settings), chosen_question=question)
     if result.n_failed:
         warn(failed_refits_note(result.n_failed, result.n_sim), ConvergenceWarning)
     return result
@@ -55,6 +61,9 @@ def diagnose_quietly(
         skipped=found.skipped,
         p_value=p_value,
         deferred_structure=Deferred(partial(judge_structure, fit, built_in, found.recipe)),
+        rediagnose=partial(_diagnose_other, built_in),
+        focus=settings.focus,
+        reference=settings.reference,
         outliers=outlier_table(fit, interval, qq_of_errors(checks), found.timeline),
         alpha=settings.alpha,
         band=settings.band,
@@ -71,3 +80,9 @@ def diagnose_quietly(
         response_kind=response_kind(fit.design),
         notes_on_checks=tuple(notes),
     )
+
+
+def _diagnose_other(settings: Settings, fit: FitRecord, n_sim: int) -> DiagnosisRecord:
+    """Return the diagnosis of another model by the same rules, with enough replicates for a failure."""
+    count = min(settings.n_sim, max(n_sim, math.ceil(1 / settings.alpha)))
+    return diagnose_quietly(fit, dataclasses.replace(settings, n_sim=count, progress=False))

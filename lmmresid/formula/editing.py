@@ -1,11 +1,11 @@
 """Change a formula part by part. Nothing inside backticks or quotes is ever taken for its syntax."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 from lmmresid.core.backticks import unquoted
-from lmmresid.formula.syntax import QUOTED, Bar, parse_formula, sides_of, signed_terms
+from lmmresid.formula.syntax import QUOTED, Bar, parse_formula, sides_of, signed_terms, split
 
 _TOKEN = re.compile(rf"(?P<name>(?=`)(?:{QUOTED})|[^\W\d][\w.]*)|{QUOTED}|[\w.]+|.", re.DOTALL)
 _CALL_OR_OPTION = re.compile(r"\s*(\(|=(?!=))")
@@ -32,6 +32,25 @@ class WrittenFormula:
 
     def with_term(self, term: str) -> "WrittenFormula":
         return replace(self, terms=(*self.terms, ("+", term)))
+
+    @property
+    def fixed_variables(self) -> list[str]:
+        """What the fixed terms multiply, as written: `a * log(x)` has two. Brackets are not looked into."""
+        return list(dict.fromkeys(piece for _, term in self.terms for piece in _fixed_pieces(term)[::2]))
+
+    def with_variables_replaced(self, variables: Collection[str], new: str) -> "WrittenFormula":
+        """Return it with `new` for each of these fixed variables, and as a term if none stood alone."""
+        terms, stands_alone = [], False
+        for sign, term in self.terms:
+            pieces = _fixed_pieces(term)
+            if set(pieces) & set(variables):
+                term = "".join(
+                    new if piece in variables else {"*": " * "}.get(piece, piece) for piece in pieces
+                )
+                stands_alone |= sign == "+" and new in split(term, r"\*")
+            terms.append((sign, term))
+        replaced = replace(self, terms=tuple(dict.fromkeys(terms)))
+        return replaced if stands_alone else replaced.with_term(new)
 
     def with_slope(self, slope: str, group: str) -> "WrittenFormula":
         """Return it with a random slope, which joins its group's intercept if that stands alone."""
@@ -69,6 +88,18 @@ def with_columns_replaced(text: str, spellings: Mapping[str, str]) -> str:
             word = spellings.get(unquoted(word), word)
         pieces.append(word)
     return "".join(pieces)
+
+
+def _fixed_pieces(term: str) -> list[str]:
+    """Return a term's variables with the `*` or `:` between each two, or nothing for a bar or an offset."""
+    formula = parse_formula(f"y ~ {term}")
+    if formula.bars or formula.offsets:
+        return []
+    pieces: list[str] = []
+    for product in split(term, r"\*"):
+        for at, variable in enumerate(split(product, ":")):
+            pieces += [":" if at else "*", variable]
+    return pieces[1:]
 
 
 def _bars(term: str) -> list[Bar]:

@@ -1,6 +1,7 @@
 """A diagnosis or an improvement as one self-contained HTML page, and as the same view for a notebook."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jinja2
@@ -28,7 +29,9 @@ def improvement_page(
     better: ImprovementRecord, explained: Explanation, *, standalone: bool = True, **origin: Any
 ) -> str:
     """Return a search as a page, with the checks before and after. Options are as in `diagnosis_page`."""
-    values = _diagnosis_values(explained, **origin)
+    values = _diagnosis_values(
+        replace(explained, sensitivity=None), **origin
+    )  # the search has its own answer
     values.update(better=better, pairs=_before_and_after(better))
     template = "improvement_page.html.jinja" if standalone else "improvement_view.html.jinja"
     return render(

@@ -10,9 +10,9 @@ import pandas as pd
 from lmmresid._version import __version__
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.record import ImprovementRecord
+from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import CheckRecord
 from lmmresid.diagnostics.drawing.dropout import Dropout
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.interlaboratory.record import TABLES, StudyRecord
 from lmmresid.model import FitRecord
 from lmmresid.model.comparison import ComparisonRecord
@@ -49,6 +49,8 @@ def diagnosis_json(explained: Explanation, shell: Shell | None = None) -> dict[s
         time=str(result.timeline) if result.timeline else None,
         rounding=result.rounding.step if result.rounding else None,
         response_kind=result.response_kind.name if result.response_kind else None,
+        focus=result.focus,
+        reference=result.reference,
         notes=result.notes,
         checks={name: _check_fields(explained, check) for name, check in result.checks.items()},
         outliers=rows_of(result.outliers, "row"),
@@ -81,6 +83,7 @@ def improvement_json(
         call=calls.python_call(better.fit),
         command=command,
         obstacle=better.obstacle,
+        does_it_matter=better.sensitivity and _sensitivity_fields(better.sensitivity),
         impact=rows_of(better.impact, "term"),
         before={"p_value": better.before.p_value, "fit": _fit_fields(better.before.fit)},
         diagnosis=diagnosis_json(explained, shell),
@@ -93,8 +96,12 @@ def sensitivity_json(found: SensitivityRecord) -> dict[str, Any]:
 
 def _sensitivity_fields(found: SensitivityRecord) -> dict[str, Any]:
     return {
+        "answer": found.answer,
         "conclusion": sensitivity.conclusion(found),
-        **{name: getattr(found, name) for name in ("changed", "cluster", "n_outliers", "skipped")},
+        **{
+            name: getattr(found, name)
+            for name in ("reported", "untried", "changed", "cluster", "n_outliers", "skipped")
+        },
         "caveats": sensitivity.caveats(found),
         "intervals": found.table.reset_index(),
     }

@@ -5,29 +5,25 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from lmmresid.advice.explanation import Explanation, Offer
-from lmmresid.advice.impact import impact_table, same_scale
-from lmmresid.advice.ranking import last_resort
-from lmmresid.advice.record import ImprovementRecord
+from lmmresid.advice.explanation import Explanation
+from lmmresid.advice.ranking import STRONG_GAIN, Offer
+from lmmresid.advice.record import ImprovementRecord, Step
 from lmmresid.core.words import plural
+from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.errors import listing
 from lmmresid.model import FitRecord
 from lmmresid.wording import formats, sentences
 from lmmresid.wording.calls import Shell, python_call
-from lmmresid.wording.coefficients import CHANGED, TermCells, by_interest, terms_to_show
+from lmmresid.wording.coefficients import CHANGED, TermCells, terms_to_show
 
-GAIN = "the gain is the fall in BIC, and over 10 is strong"
+GAIN = f"the gain is the fall in BIC, and over {STRONG_GAIN:g} is strong"
 _MOST_TERMS = 12  # keeps the table short; the JSON and `impact` have every term
-# An estimate is mentioned if it moves by more than so many standard errors, or if its standard error grows or
-# shrinks by more than this factor. Lower values would mention more changes that no reader acts on.
-_MOVED = 1.0
-_RESIZED = 1.5
 _ERROR_DIGITS = 3  # of a standard error; its estimate gets the same decimals
 
 
 @dataclass(frozen=True)
 class Suggestion:
-    """An offer as it is printed. `words` say what to do and what that gains and moves; `code` does it."""
+    """An offer as it is printed. `words` say what to do and what that gains; `code` does it."""
 
     words: str
     code: str
@@ -44,7 +40,7 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
     before = explained.diagnosis.fit
     found = []
     for offer in explained.offers[:most]:
-        words = f"{offer.change.words} (gain {formats.gain(offer.gain)}).{_side_effect(before, offer.fit)}"
+        words = f"{offer.change.words} (gain {formats.gain(offer.gain)})."
         if _downweights_rows(before, offer):
             words += " Check the records first; for a wrong value, write drop in place of downweight."
         found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))
@@ -59,51 +55,24 @@ def _downweights_rows(before: FitRecord, offer: Offer) -> bool:
 
 def outlook(explained: Explanation, shell: Shell | None) -> str:
     """Return the sentences that follow the suggestions, or that stand in their place."""
-    assert explained.sensitivity is not None
     slow = f" {explained.n_too_slow:,} more would have taken too long to fit." if explained.n_too_slow else ""
     if not explained.offers:
-        tried = "No change that helps was found."
-        if explained.n_fitted > 1:
-            tried = f"None of the {explained.n_fitted:,} changes that were fitted helps."
-        return f"{tried}{slow} {last_resort(explained.sensitivity)}"
+        tried = f" ({plural(explained.n_fitted, 'change')} fitted)" if explained.n_fitted else ""
+        stop = (
+            " A right structure is a good place to stop." if explained.diagnosis.only_normality_fails else ""
+        )
+        return f"No simple change helps{tried}.{slow}{stop}"
     how = "write improve in place of check" if shell else "use lr.improve(fit)"
-    return f"To go on until the model passes or nothing helps, {how}.{slow}"
+    return f"To make such changes in turn, {how}.{slow}"
 
 
-def _side_effect(before: FitRecord, after: FitRecord) -> str:
-    """Return a sentence on the term that moves most, with a space before it, or nothing if none moves much.
-
-    A further fixed term changes what the others mean, so then they are not compared.
-    """
-    if before.design.x_names != after.design.x_names:
-        return ""
-    table = impact_table(before, after)
-    table = table.drop("Intercept", errors="ignore") if len(table) > 1 else table
-    if not same_scale(before, after):
-        changed = table.index[table["changes"]]
-        return f" It changes the conclusion about {listing(changed, 2)}." if len(changed) else ""
-    notable = table[_is_notable(table)]
-    if notable.empty:
-        return ""
-    term = by_interest(notable["changes"], notable["shift"])[0]
-    old, new = (_estimate_with_error(notable, term, when, lead="SE ") for when in ("before", "after"))
-    return f" It takes {term} from {old} to {new}."
-
-
-def _is_notable(table: pd.DataFrame) -> "pd.Series[bool]":
-    """Return for each term whether its conclusion, its estimate or its standard error changes much."""
-    ratio = table["std_error_after"] / table["std_error_before"]
-    resized = table["shift"].notna() & ~ratio.between(1 / _RESIZED, _RESIZED)
-    return table["changes"] | (table["shift"].abs() > _MOVED) | resized
-
-
-def _estimate_with_error(table: pd.DataFrame, term: str, when: str, *, lead: str = "") -> str:
+def _estimate_with_error(table: pd.DataFrame, term: str, when: str) -> str:
     """Return "1.23 (0.45)" for the model "before" or "after", or nothing if that one lacks the term."""
     estimate, error = table[f"estimate_{when}"][term], table[f"std_error_{when}"][term]
     if math.isnan(estimate):
         return ""
     estimate_text, error_text = formats.to_digits_of(error, _ERROR_DIGITS, estimate, error)
-    return f"{estimate_text} ({lead}{error_text})"
+    return f"{estimate_text} ({error_text})"
 
 
 def outcome(better: ImprovementRecord) -> str:
@@ -115,29 +84,43 @@ def outcome(better: ImprovementRecord) -> str:
     return f"PASS after {changes}" if better.passed else f"FAIL, also after {changes}"
 
 
+def step_words(result: DiagnosisRecord, step: Step | None) -> str:
+    """Return the line that a search prints as it goes: for the first model, or after a step."""
+    status = f"{'passes' if result.passed else 'fails'} ({sentences.p_text(result.p_value)})"
+    if step is None:
+        return f"The first model {status}."
+    return f"{step.change.words} (gain {formats.gain(step.gain)}): it {status}."
+
+
+def taken_back(better: ImprovementRecord) -> str:
+    """Return the sentences on the changes that the final model no longer has."""
+    others = [term for term in better.undone if term != better.other_scale]
+    words = [f"Tried and taken back: {listing(others)}."] if others else []
+    if better.other_scale:
+        words.insert(0, f"The scale {better.other_scale} was given up, since the model still fails on it.")
+    return " ".join(words)
+
+
 def impact_words(better: ImprovementRecord) -> str:
-    """Return the sentences that say what a search did to the fixed effects."""
-    table, before, after = better.impact, better.before.fit, better.fit
-    changed = table.index[table["changes"]]
-    far = table[table["shift"].abs() > _MOVED]
-    moved = by_interest(far["changes"], far["shift"])
-    words = [
-        f"The conclusion changes for {listing(changed, 4)} ({CHANGED})."
-        if len(changed)
-        else "The same terms differ from zero as before."
-    ]
-    if moved:
-        words.append(f"Moved by more than a standard error: {listing(moved, 4)}.")
-    if not same_scale(before, after):
-        words.append(f"The estimates are now of {after.design.response}, so their sizes do not compare.")
-    if before.design.x_names != after.design.x_names:
-        words.append("Beside a new power or product, the terms that it holds have another meaning.")
+    """Return the sentences on how to read the estimates before and after, if any are needed."""
+    before, after = better.before.fit.design, better.fit.design
+    words = []
+    if before.response != after.response:
+        words.append(
+            f"The estimates are now of {after.response}: their sizes do not compare, and an interaction "
+            f"asks another question."
+        )
+    if before.x_names != after.x_names:
+        words.append(
+            "Each keeps its first meaning here, averaged over what was added; the final model's own "
+            "coefficient may differ."
+        )
     return " ".join(words)
 
 
 def impact_cells(better: ImprovementRecord) -> TermCells:
-    """Return the estimates and p-values before and after, for the terms that move most."""
-    table = better.impact
+    """Return the estimates and p-values before and after, for the quantities in question that move most."""
+    table = better.impact_on_question
     terms = terms_to_show(table["changes"], table["shift"], _MOST_TERMS)
     columns = {}
     for when in ("before", "after"):

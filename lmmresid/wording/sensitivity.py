@@ -3,67 +3,161 @@
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
-from lmmresid.core.words import plural
-from lmmresid.diagnostics.sensitivity import LEVEL, SensitivityRecord
+from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, SensitivityRecord
 from lmmresid.errors import listing
+from lmmresid.model.question import LEVEL
 from lmmresid.wording import formats
-from lmmresid.wording.coefficients import CHANGED, TermCells, terms_to_show
+from lmmresid.wording.coefficients import CHANGED, TermCells, by_interest
 
 TITLE = "Does it matter?"
-STILL_WRONG = "Variances, predictions and precision limits may still be wrong."
-_MOST_TERMS = 6  # keeps the table and its figure short; the JSON and `table` have every term
+_MOST_TERMS = 4  # keeps the table and its figure short; the JSON and `table` have every term
+_MOST_CHOSEN = 8  # the same where the user named them
 _MANY_TERMS = 20  # among so many 95% intervals, one is expected to miss by chance
 _FEW_DF = 4  # below this, a robust standard error is too uncertain to go without a warning
 _WIDTH_DIGITS = 2  # of half an interval, which is all that the data tell; its ends get the same decimals
+_BORDERLINE = (0.01, 0.15)  # p-values about half a standard error to either side of the 5% line
 
-
-def headings(found: SensitivityRecord) -> dict[str, str]:
-    """Return the heading of each analysis that was made, by its name in the table."""
-    names = {
-        "model": "model",
-        "robust": f"robust, by {found.cluster}",
-        "without_outliers": f"without {plural(found.n_outliers, 'outlier')}",
-    }
-    return {name: names[name] for name in found.table.index.unique("analysis")}
+Row = dict[Any, Any]  # of the table, with its "analysis" and "term"
 
 
 def conclusion(found: SensitivityRecord) -> str:
-    """Return the answer to "Does it matter?", which names the terms whose conclusion changes."""
+    """Return the answer to "Does it matter?" in a few sentences."""
     if found.table.empty:
         return "The model has no fixed effects whose conclusions could change."
-    outliers = "the outlier" if found.n_outliers == 1 else f"the {found.n_outliers:,} outliers"
-    ways = {"robust": "with robust errors", "without_outliers": f"without {outliers}"}
-    made = {name: found.table.loc[name] for name in headings(found) if name in ways}
-    made = {name: table for name, table in made.items() if table["lower"].notna().any()}
-    if not made:
-        return "That cannot be told here: there is no other interval to set beside the model's."
-    if not found.changed:
-        both = " and ".join(ways[name] for name in made)
-        return f"No conclusion about a fixed effect changes: {both}, the same terms differ from zero."
-    model = found.table.loc["model"]
-    sentences = [f"{ways[name].capitalize()}, {_what_changes(model, table)}." for name, table in made.items()]
-    total = len(model)
-    share = f", for {len(found.changed):,} of {total:,} terms" if total > 1 else ""
-    return " ".join([f"Yes{share}.", *sentences])
+    untried = f"{listing(found.untried, 3)} could not be tried"
+    if found.answer == "unknown":
+        made = f" {_nothing_changes(found)}" if _others(found) else ""
+        return f"That cannot be told, since {untried}.{made}"
+    if found.answer == "holds":
+        return f"No. {_nothing_changes(found)}" if _others(found) else "No. Nothing puts the model in doubt."
+    words = _what_changes(found) if found.answer == "changes" else _what_moves(found)
+    return f"{words} Also, {untried}." if found.untried else words
 
 
-def _what_changes(model: Any, other: Any) -> str:
-    """Return a clause on the terms whose conclusion differs between the tables of two analyses."""
-    was_clear = model["p_value"] < 1 - LEVEL
-    is_clear = other["p_value"] < 1 - LEVEL
-    kinds = (
-        (was_clear & ~is_clear, "no longer differs from zero", "no longer differ from zero"),
-        (~was_clear, "now differs from zero", "now differ from zero"),
-        (was_clear & is_clear, "changes sign", "change sign"),
+def _others(found: SensitivityRecord) -> list[str]:
+    """Return the analyses beside the model that gave an interval."""
+    has_interval = found.table["lower"].notna().groupby("analysis", sort=False).any()
+    return [str(name) for name in has_interval.index[has_interval] if name != MODEL]
+
+
+def _nothing_changes(found: SensitivityRecord) -> str:
+    others = [found.analyses[name] for name in _others(found)]
+    ways = (
+        " and ".join(one.clause for one in others)
+        if len(others) <= 2
+        else f"in all {len(others) + 1} analyses"
     )
-    clauses = []
-    for is_of_kind, one, several in kinds:
-        terms = other.index[other["changes"] & is_of_kind]
-        if len(terms):
-            clauses.append(f"{listing(terms, 2)} {several if len(terms) > 1 else one}")
-    return "; ".join(clauses) or "nothing changes"
+    about = (
+        listing(dict.fromkeys(found.question.judged_as), 2)
+        if found.question.is_chosen
+        else "the fixed effects"
+    )
+    return f"The conclusions about {about} stay the same {ways}."
+
+
+def _what_changes(found: SensitivityRecord) -> str:
+    """Return the sentences on the clearest change of a conclusion, and on which others change."""
+    rows = _rows(found, found.table["changes"])
+    lead = _lead(found)
+    before = _row(found, MODEL, lead["term"])
+    name, clause = lead["judged_as"], found.analyses[lead["analysis"]].clause
+    old, new = (formats.p_value(one["judged_p_value"]) for one in (before, lead))
+    others = [one for one in dict.fromkeys(row["judged_as"] for row in rows) if one != name]
+    if _is_borderline(found, lead):
+        words = (
+            f"Only at the border. For {name}, p is {old} {found.analyses[MODEL].clause} and {new} {clause}: "
+            f"treat it as undecided."
+        )
+        return words + (f" So too {listing(others, 2)}." if others else "")
+    was_clear, is_clear = (one["judged_p_value"] < 1 - LEVEL for one in (before, lead))
+    verb = "differs from zero" if found.question.judged_as.count(name) == 1 else "shows an effect"
+    change = "changes sign" if was_clear and is_clear else f"{'no longer' if was_clear else 'now'} {verb}"
+    words = f"Yes. {clause[0].upper()}{clause[1:]}, {name} {change} (p = {new}, from {old})."
+    if all(found.scale_of(row["analysis"]) for row in rows if row["judged_as"] == name):
+        words += " That is on another scale, so the conclusion may depend on the scale."
+    return words + (f" The conclusion also changes for {listing(others, 2)}." if others else "")
+
+
+def _what_moves(found: SensitivityRecord) -> str:
+    lead = _lead(found)
+    name, ratio = lead["judged_as"], lead["error_ratio"]
+    moves = []
+    if abs(lead["shift"]) > SHIFTED:
+        moves.append(f"{name} moves by {abs(lead['shift']):.1f} standard errors")
+    if abs(ratio - 1) > RESIZED:
+        error = "its standard error" if moves else f"the standard error of {name}"
+        moves.append(f"{error} is {abs(ratio - 1):.0%} {'larger' if ratio > 1 else 'smaller'}")
+    return (
+        f"For the precision. No conclusion changes, but {found.analyses[lead['analysis']].clause}, "
+        f"{' and '.join(moves)}."
+    )
+
+
+def _lead(found: SensitivityRecord) -> Row:
+    """Return the row that the answer rests on. A clear change goes first, and then the reported analysis."""
+    table = found.table
+    rows = _rows(found, table["changes"]) or _rows(found, table["moves"])
+
+    def weight(row: Row) -> tuple[bool, bool, float, float]:
+        before = _row(found, MODEL, row["term"])
+        size = _movement(row)
+        if row["changes"]:
+            size = abs(_normal_score(row) - _normal_score(before))
+        own_shift = np.nan_to_num(abs(row["estimate"] - before["estimate"]) / before["std_error"])
+        return not _is_borderline(found, row), row["analysis"] == found.reported, size, own_shift
+
+    return max(rows, key=weight)
+
+
+def _movement(row: Row) -> float:
+    """Return how far a result moves, as a multiple of what counts as moving."""
+    return float(np.nan_to_num(max(abs(row["error_ratio"] - 1) / RESIZED, abs(row["shift"]) / SHIFTED)))
+
+
+def _normal_score(row: Row) -> float:
+    return float(-special.ndtri(max(row["judged_p_value"], 1e-15) / 2))
+
+
+def _is_borderline(found: SensitivityRecord, row: Row) -> bool:
+    """Whether a conclusion changes only by crossing the line from nearby."""
+    before = _row(found, MODEL, row["term"])
+    is_near = all(_BORDERLINE[0] < one["judged_p_value"] < _BORDERLINE[1] for one in (before, row))
+    is_single = found.question.judged_as.count(row["judged_as"]) == 1
+    return bool(row["changes"] and is_near and not (is_single and before["estimate"] * row["estimate"] < 0))
+
+
+def _rows(found: SensitivityRecord, mask: "pd.Series[bool]") -> list[Row]:
+    return found.table[mask].reset_index().to_dict("records")
+
+
+def _row(found: SensitivityRecord, analysis: str, term: str) -> Row:
+    return dict(found.table.loc[analysis].loc[term])
+
+
+def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
+    """Return the sentence on the interval to report. Several that the user named are in a table after it."""
+    terms = shown_terms(found) if found.question.is_chosen else _terms_by_interest(found)[:1]
+    rows = {term: _row(found, found.reported, term) for term in terms}
+    cells = pd.DataFrame([_interval_cells(row, row) for row in rows.values()], index=pd.Index(terms))
+    if cells.empty or all(math.isnan(row["lower"]) for row in rows.values()):
+        return "", pd.DataFrame()
+    verb = "The best at hand" if found.untried else "To report"
+    scale, clause = found.scale_of(found.reported), found.analyses[found.reported].clause
+    lead = f"{verb}, {clause}" + (f", on the scale of {scale}" if scale and scale not in clause else "")
+    if len(terms) > 1:
+        return f"{lead}:", cells
+    row = rows[terms[0]]
+    if found.question.judged_as.count(row["judged_as"]) > 1 and not math.isnan(row["judged_p_value"]):
+        return (
+            f"{lead}: {row['judged_as']} as a whole has p = {formats.p_value(row['judged_p_value'])}.",
+            pd.DataFrame(),
+        )
+    estimate, interval, _ = cells.iloc[0]
+    return f"{lead}: {terms[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
 
 
 def caveats(found: SensitivityRecord) -> list[str]:
@@ -72,12 +166,19 @@ def caveats(found: SensitivityRecord) -> list[str]:
         return []
     notes = list(found.skipped.values())
     if lacking := list(found.table.index[found.table["lower"].isna()].unique("term")):
-        notes.append(f"Not compared where it rests on one group, or on the outliers: {listing(lacking, 2)}.")
-    if found.changed and len(found.table.loc["model"]) >= _MANY_TERMS:
+        notes.append(
+            f"Not compared where it rests on one group, on the outliers or on the scale: "
+            f"{listing(lacking, 2)}."
+        )
+    if any(map(found.scale_of, found.analyses)):
+        notes.append(
+            "After a transformation the sizes do not compare, and an interaction asks another question."
+        )
+    if found.changed and len(set(found.question.judged_as)) >= _MANY_TERMS:
         notes.append("Among so many terms, a few change by chance.")
     if found.cluster is None:
-        return [*notes, STILL_WRONG]
-    if found.table.loc["robust"]["df"].min() < _FEW_DF:
+        return [*notes, "Variances, predictions and precision limits may still be wrong."]
+    if ROBUST in found.analyses and found.table.loc[ROBUST]["df"].min() < _FEW_DF:
         notes.append(f"Some robust intervals rest on few levels of {found.cluster}, and are erratic.")
     fault = (
         "unequal variances, but not for correlated rows"
@@ -91,33 +192,62 @@ def caveats(found: SensitivityRecord) -> list[str]:
     ]
 
 
-def shown_terms(found: SensitivityRecord) -> list[str]:
-    """Return the terms whose conclusion changes or whose interval moves most, in the model's order."""
+def _terms_by_interest(found: SensitivityRecord) -> list[str]:
+    """Return a quantity for each term: first that of the answer, then those that change or move most."""
     if found.table.empty:
         return []
-    ends, model = found.table[["lower", "upper"]], found.table.loc["model"]
-    moves = ends.sub(model[["lower", "upper"]], level="term").abs().max(axis=1).groupby("term").max()
+    table, model = found.table, found.table.loc[MODEL]
+    movement = np.fmax((table["error_ratio"] - 1).abs() / RESIZED, table["shift"].abs() / SHIFTED)
     changes = pd.Series(model.index.isin(found.changed), index=model.index)
-    return terms_to_show(changes, moves / (model["upper"] - model["lower"]), _MOST_TERMS)
+    terms = by_interest(changes, pd.Series(movement).groupby("term").max())
+    if found.answer in ("changes", "precision"):
+        terms.insert(0, _lead(found)["term"])
+    else:  # the last single coefficient is of the highest order, and most often what the study is about
+        terms[:0] = model.index[~model["judged_as"].duplicated(keep=False)][-1:]
+    return list(model["judged_as"].loc[terms].drop_duplicates().index)
 
 
-def of_term(found: SensitivityRecord, term: str) -> dict[Any, dict[Any, Any]]:
-    """Return a term's row of the table in each analysis, by the name of the analysis."""
-    return pd.DataFrame(found.table.xs(term, level="term")).to_dict("index")
+def shown_terms(found: SensitivityRecord) -> list[str]:
+    """Return the quantities that the table and the figure have, in the model's order."""
+    question = found.question
+    if question.is_chosen and len(question.names) <= _MOST_CHOSEN:
+        return list(question.names)
+    chosen = _terms_by_interest(found)[: _MOST_CHOSEN if question.is_chosen else _MOST_TERMS]
+    return [name for name in question.names if name in chosen]
+
+
+def of_term(found: SensitivityRecord, term: str) -> dict[str, Row]:
+    """Return a quantity's row of the table in each analysis, by the name of the analysis."""
+    return {name: _row(found, name, term) for name in found.analyses}
 
 
 def interval_cells(found: SensitivityRecord) -> TermCells:
-    """Return each term's estimate and its interval in each analysis, with a star at each change."""
-    terms = shown_terms(found)
-    cells = pd.DataFrame(index=pd.Index(terms), columns=["estimate", *headings(found).values()], dtype=object)
+    """Return a row for each shown quantity in each analysis, with a star at each change."""
+    terms, lines = shown_terms(found), []
     for term in terms:
         own = of_term(found, term)
-        half_width = (own["model"]["upper"] - own["model"]["lower"]) / 2
-        (estimate,) = formats.to_digits_of(half_width, _WIDTH_DIGITS, own["model"]["estimate"])
-        cells.loc[term, "estimate"] = estimate
-        for name, heading in headings(found).items():
-            row = own[name]
-            lower, upper = formats.to_digits_of(half_width, _WIDTH_DIGITS, row["lower"], row["upper"])
-            interval = "none" if math.isnan(row["lower"]) else f"{lower} to {upper}"
-            cells.loc[term, heading] = f"{interval} {CHANGED if row['changes'] else ' '}"
-    return TermCells(cells, omitted=len(found.table.index.unique("term")) - len(terms))
+        is_joint = found.question.judged_as.count(own[MODEL]["judged_as"]) > 1
+        for name, row in own.items():
+            scale = found.scale_of(name)
+            cells = _interval_cells(row, row if scale else own[MODEL])
+            remarks = [CHANGED] if row["changes"] else []
+            if is_joint and not math.isnan(row["judged_p_value"]):
+                remarks.append(f"whole term: p = {formats.p_value(row['judged_p_value'])}")
+            remarks += ["other scale"] if scale else []
+            remarks += ["to report"] if name == found.reported else []
+            label = term if name == MODEL else ""
+            lines.append(
+                {"term": label, "analysis": found.analyses[name].heading, **cells, "": "; ".join(remarks)}
+            )
+    return TermCells(pd.DataFrame(lines), omitted=len(found.question.names) - len(terms))
+
+
+def _interval_cells(row: Row, like: Row) -> dict[str, str]:
+    """Return an estimate, its interval and its p-value, with the decimals that suit the row `like`."""
+    if math.isnan(row["lower"]):
+        return {"estimate": "", "95% interval": "none", "p": ""}
+    half_width = (like["upper"] - like["lower"]) / 2
+    estimate, lower, upper = formats.to_digits_of(
+        half_width, _WIDTH_DIGITS, row["estimate"], row["lower"], row["upper"]
+    )
+    return {"estimate": estimate, "95% interval": f"{lower} to {upper}", "p": formats.p_value(row["p_value"])}

@@ -112,7 +112,7 @@ def test_one_line_of_the_table_puts_a_check_in_the_default_set(monkeypatch):
     family = Family(lambda request: iter([FourthMoment()]), default=True, takes_argument=True)
     monkeypatch.setitem(FAMILIES, "fourth_moment", family)
     assert list(select(fit._record, None, None).statistics) == [*before, "fourth_moment"]
-    assert "fourth_moment" not in select(fit._record, None, None, first_rules=True).statistics
+    assert "fourth_moment" not in select(fit._record, None, None, rules=1).statistics
     record = lr.diagnose(fit, checks="fourth_moment[x]", n_sim=99, rng=1).checks["fourth_moment"]._record
     assert (record.family, record.argument) == ("fourth_moment", "x")
     assert is_built_in("fourth_moment[x]") and is_built_in("default") and not is_built_in("fifth_moment")

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from synthetic import study
 
 import lmmresid as lr
+from lmmresid.advice.sensitivity import compare_analyses
 from lmmresid.api.diagnosing import Sensitivity
 from lmmresid.cli import main
-from lmmresid.diagnostics.sensitivity import compare_analyses
 from lmmresid.wording import sensitivity
 
 ENDS = ["estimate", "lower", "upper"]

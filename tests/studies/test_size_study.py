@@ -79,7 +79,7 @@ def test_other_files_are_refused_and_kept(tmp_path):
     for content, options, message in (
         (stored, {"n_sim": 199}, r"other settings \(n_sim\)"),
         (stored, {"rng": 99}, r"other settings \(seed\)"),
-        (stored.replace('"version": 1', '"version": 3'), {}, "format version 3"),
+        (stored.replace('"version": 1', '"version": 4'), {}, "format version 4"),
         (stored[:50], {}, "damaged"),
         ("a,b\n1,2\n", {}, "not a size study's checkpoint"),
     ):

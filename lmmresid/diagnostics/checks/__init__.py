@@ -84,6 +84,10 @@ FAMILIES: dict[str, Family] = {
     "random_part_half_normal": Family(partial(qq.random_part, half=True)),
 }
 
+# The version of a size study's checkpoint says by which rules it counts. Under 1 and 2, missing_fixed has no
+# group means.
+LATEST_RULES = 3
+
 # A size study that lmmresid 0.1 began goes on with that version's default set, and with its statistics
 # where they have changed since. A new check belongs in neither.
 _DEFAULT_OF_0_1 = (
@@ -133,17 +137,18 @@ def select(
     checks: Wanted | Iterable[Wanted] | None,
     time: str | bool | None,
     *,
-    first_rules: bool = False,
+    rules: int = LATEST_RULES,
     only_structure: bool = False,
 ) -> Selection:
-    """Return the statistics of the checks. With `first_rules`, as lmmresid 0.1 chose and made them."""
+    """Return the statistics of the checks. With earlier `rules`, as they were then chosen and made."""
+    first_rules = rules == 1
     entries = listed(checks)
     timeline = None
     if any(map(_uses_time, entries)):
         timeline = find_timeline(fit, time, search=not first_rules)
     elif time is not None:
         find_timeline(fit, time)  # a wrong time is refused even where no check would use it
-    extensions = Extensions(fit, timeline)
+    extensions = Extensions(fit, timeline, with_group_means=rules >= 3)
     default = _DEFAULT_OF_0_1 if first_rules else default_checks()
     replaced = _STATISTICS_OF_0_1 if first_rules else {}
 

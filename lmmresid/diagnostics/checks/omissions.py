@@ -170,10 +170,12 @@ class _MissingTerm(Omission):
 
 
 class MissingFixed(_MissingTerm):
-    """The scores of further powers and products of the predictors."""
+    """The scores of further powers, products and group means of the predictors."""
 
     name, title = "missing_fixed", "Missing fixed terms"
-    reading = "a curve in one predictor, or a product of two, that the formula lacks"
+    reading = (
+        "a curve in one predictor, a product of two, or a group's mean of one (ave) that the formula lacks"
+    )
     meaning = "The mean has a shape that the formula lacks, so the estimated effects may mislead."
 
     def _prepare(self, fit: FitRecord, candidate: Extension) -> _ExtensionColumns | None:
@@ -195,6 +197,12 @@ class MissingFixed(_MissingTerm):
             np.sqrt(np.mean((length * direction) ** 2) / np.mean((batch.sigma * batch.error_sd) ** 2))
         )
         words = f"{candidate.term} is missing, and would move the mean by {shift:.2g} error sd"
+        if candidate.form == "group mean" and candidate.group:
+            name, group = unquoted(candidate.parts[0].column), candidate.group.name
+            words = (
+                f"{name} has one effect within a level of {group} and another between them, so lasting "
+                f"differences between the levels confound its coefficient ({candidate.term} is missing)"
+            )
         return _Size(words, slight=shift < SLIGHT.shift)
 
 

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lmmresid.core import limits
 from lmmresid.core.arguments import chosen
-from lmmresid.core.array_types import Floats, Ints
+from lmmresid.core.array_types import Floats
 from lmmresid.core.blas import SMALL_MATRIX, one_blas_thread
 from lmmresid.core.cache import cached
 from lmmresid.core.rank import spans
@@ -26,6 +25,7 @@ from lmmresid.formula.terms import Term
 from lmmresid.model.estimates import coefficient_unscaling
 from lmmresid.model.inference.axes import Names
 from lmmresid.model.inference.clusters import cluster_factor
+from lmmresid.model.inference.differences import Differences, all_pairs, differences_of, pairs_with_reference
 from lmmresid.model.inference.estimable import Estimable
 from lmmresid.model.inference.marginal_means import MarginalMeans, marginal_means
 from lmmresid.model.inference.nested_coding import nested_columns
@@ -110,10 +110,18 @@ class Inference:
             table.loc[(table["note"] == "") & tied, "note"] = "includes the effect of an aliased column"
         return table
 
-    def coefficients_of(self, X: Floats, names: "pd.Index[Any]", level: float) -> pd.DataFrame:
-        """Return the coefficients of other columns (n, names) with the same span, as a larger fit had."""
-        L = Estimable(self._problem, X)(np.eye(len(names)))
-        return interval_table(self._model_based, L, names, level)
+    def functions(
+        self, L: Floats, index: "pd.Index[Any]", level: float, robust: bool, offset: Floats
+    ) -> pd.DataFrame:
+        """Return the test and interval of each row of L, plus its offset."""
+        return interval_table(self._uncertainty(robust), L, index, level, offset)
+
+    def joint_p_value(self, L: Floats, robust: bool) -> float:
+        """Return the p-value of the test that all rows of L are zero, or NaN if one is not estimable."""
+        if np.isnan(L).any():
+            return math.nan
+        test = self._uncertainty(robust).test(L)
+        return float(special.fdtrc(len(L), test.den_df, test.f_value))
 
     def contrast(self, weights: Mapping[str, float], level: float, robust: bool) -> pd.DataFrame:
         """Return the test and interval of one weighted sum of coefficients."""
@@ -183,25 +191,25 @@ class Inference:
         """Return the difference of each pair of marginal means, within each level of `by`."""
         _require_terms(self._spec, "Differences of means")
         means = marginal_means(self._predictors(), self._design.offset, factor, by)
-        estimable = Estimable(self._problem, means.X)
-        cells = means.index.to_frame(index=False)
-        outer = cells.iloc[:, : means.n_by]
-        labels = np.array([":".join(map(str, one)) for one in cells.iloc[:, means.n_by :].to_numpy(object)])
-        tables = []
-        for family in _families(means):
-            first, second = (family[side] for side in np.triu_indices(len(family), 1))
-            pairs = [f"{one} - {other}" for one, other in zip(labels[first], labels[second], strict=True)]
-            index: pd.Index[Any] = pd.Index(pairs, name=":".join(map(str, cells.columns[means.n_by :])))
-            if means.n_by:
-                index = pd.MultiIndex.from_arrays([*(outer[name].iloc[first] for name in outer), index])
-            # A difference can be estimable where its two means are not.
-            L = estimable(means.weights[first] - means.weights[second])
-            offset = means.offset[first] - means.offset[second]
-            table = interval_table(self._uncertainty(robust), L, index, level, offset)
-            adjusted = tukey_p_values(table["t_value"].to_numpy(), table["df"].to_numpy(), len(family))
-            table.insert(len(table.columns) - 1, "p_tukey", adjusted)
-            tables.append(table)
-        return _with_how_averaged(pd.concat([table for table in tables if len(table)] or tables), means)
+        pairs = all_pairs(means)
+        found = differences_of(means, Estimable(self._problem, means.X), pairs)
+        table = self.functions(found.L, found.index, level, robust, found.offset)
+        adjusted = np.empty(len(table))
+        for size in np.unique(pairs.family_sizes):
+            own = pairs.family_sizes == size
+            adjusted[own] = tukey_p_values(
+                table["t_value"].to_numpy()[own], table["df"].to_numpy()[own], size
+            )
+        table.insert(len(table.columns) - 1, "p_tukey", adjusted)
+        return _with_how_averaged(table, means)
+
+    def against_reference(self, factor: Names, by: Names | None, reference: Any) -> Differences:
+        """Return each level's marginal mean less that of the `reference`, by default the first level."""
+        _require_terms(self._spec, "Differences of means")
+        means = marginal_means(self._predictors(), self._design.offset, factor, by)
+        return differences_of(
+            means, Estimable(self._problem, means.X), pairs_with_reference(means, reference)
+        )
 
     def predict(self, data: pd.DataFrame, kind: str, *, std_error: bool) -> "pd.Series[float] | pd.DataFrame":
         """Return the expected response of new rows, alone or in a table with its standard error."""
@@ -221,7 +229,7 @@ def require_means(spec: Specification, data: pd.DataFrame, factor: Names, by: Na
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the fit will give them
         design = build_design(spec, data)
-    _families(marginal_means(Predictors(spec, data, design.rows), design.offset, factor, by))
+    all_pairs(marginal_means(Predictors(spec, data, design.rows), design.offset, factor, by))
 
 
 def _require_terms(spec: Specification, results: str) -> None:
@@ -231,16 +239,6 @@ def _require_terms(spec: Specification, results: str) -> None:
             f"{results} need the model's terms, but this fit was rebuilt from bare columns, which do not say "
             "what belongs to a factor or an interaction. Write the model with lmmresid.fit(formula, data)."
         )
-
-
-def _families(means: MarginalMeans) -> list[Ints]:
-    """Return the positions of the means within each level of `by`. Too many pairs of them are refused."""
-    outer = means.index.to_frame(index=False).iloc[:, : means.n_by]
-    starts: list[int] = np.flatnonzero(~outer.duplicated())[1:].tolist() if means.n_by else []
-    families = np.split(np.arange(len(outer)), starts)
-    weights = sum(math.comb(len(family), 2) for family in families) * means.weights.shape[1]
-    limits.require_at_most(limits.PAIR_CELLS, weights, "pairs times coefficients", "Use contrast().")
-    return families
 
 
 def _with_how_averaged(table: pd.DataFrame, means: MarginalMeans) -> pd.DataFrame:

@@ -12,10 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.core.array_types import Ints
 from lmmresid.diagnostics import CheckRecord
 from lmmresid.diagnostics.records import Profiles
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.model import FitRecord
 from lmmresid.plots.canvas import bare_figure, figure_bytes
 from lmmresid.plots.intervals import intervals_figure

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from lmmresid.advice.record import ImprovementRecord
+from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.diagnostics.data.attendance import Attendance
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
 from lmmresid.errors import listing
 from lmmresid.model import FitRecord
 from lmmresid.report.table import Column, Table
@@ -83,7 +83,20 @@ def variance_components(fit: FitRecord) -> Table:
 def intervals(found: SensitivityRecord) -> Table:
     """Return the table of "Does it matter?"."""
     shown = interval_cells(found)
-    return _term_table(shown, [name[:1].upper() + name[1:] for name in shown.cells.columns])
+    columns = [
+        Column(
+            name[:1].upper() + name[1:] if name != "p" else name,
+            list(shown.cells[name]),
+            right_aligned=name not in ("term", "analysis", ""),
+        )
+        for name in shown.cells.columns
+    ]
+    return Table(columns, omitted=shown.omitted)
+
+
+def to_report(cells: pd.DataFrame) -> Table:
+    """Return the intervals to report."""
+    return _term_table(TermCells(cells, omitted=0), ["Estimate", "95% interval", "p"])
 
 
 def impact(better: ImprovementRecord) -> Table:

@@ -28,9 +28,8 @@ def diagnosis_summary(
     if verbose or result.is_slight or not explained.causes:
         headline.append(wrapped(sentences.explanation(result)))
     outlying = [] if verbose or result.passed else worst_outliers(result)
-    parts = [headline, _causes_section(explained.causes, result.interval, outlying)]
-    if explained.sensitivity:
-        parts.append(sensitivity_section(explained.sensitivity, verbose=verbose))
+    answer = sensitivity_section(explained.sensitivity, verbose=verbose) if explained.sensitivity else []
+    parts = [headline, answer, _causes_section(explained.causes, result.interval, outlying)]
     if not result.passed:
         parts.append(_advice_section(explained, shell, None if verbose else _MOST_OFFERS))
     lines = sentences.diagnosis_lines(result) | {"Simulation": sentences.simulation(result)}

@@ -1,8 +1,9 @@
 """The search for a better model as text."""
 
+from dataclasses import replace
+
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.record import ImprovementRecord
-from lmmresid.errors import listing
 from lmmresid.report.text.diagnosis import caution_section, diagnosis_summary, failed_findings
 from lmmresid.report.text.frames import table
 from lmmresid.report.text.layout import headed_lines, notes_section, paragraphs, wrapped
@@ -10,6 +11,7 @@ from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section, wors
 from lmmresid.report.text.sensitivity import sensitivity_section
 from lmmresid.wording import advice, sentences
 from lmmresid.wording.calls import Shell, final_model
+from lmmresid.wording.coefficients import CHANGED
 from lmmresid.wording.dropout import dropout_words
 
 
@@ -20,20 +22,24 @@ def improvement_summary(
     result = better.diagnosis
     fault = [] if result.passed or details else [wrapped(sentences.what_fails(result))]
     parts = [caution_section(result), [wrapped(advice.outcome(better)), *fault, wrapped(better.stopped)]]
-    if len(better.trail):
+    if better.sensitivity:
+        parts.append(sensitivity_section(better.sensitivity, verbose=details is not None))
+    if better.steps:
         parts += [
             _changes_section(better),
             [] if details else downweighted_section(result, MOST_NAMED),
             ["Final model", f"  {final_model(result, shell)}"],
             _impact_section(better),
         ]
-    if details:
-        return paragraphs(*parts, [diagnosis_summary(details, verbose=True, shell=shell, with_caution=False)])
-    if better.sensitivity:
-        parts += [
-            ["Still failing", *failed_findings(result), *worst_outliers(result)],
-            sensitivity_section(better.sensitivity, verbose=False),
-        ]
+    elif words := advice.taken_back(better):
+        parts.append([wrapped(words)])
+    if details:  # the search has its own answer, and a second would only confuse
+        in_full = diagnosis_summary(
+            replace(details, sensitivity=None), verbose=True, shell=shell, with_caution=False
+        )
+        return paragraphs(*parts, [in_full])
+    if not result.passed:
+        parts.append(["Still failing", *failed_findings(result), *worst_outliers(result)])
     dropout = {"Dropout": dropout_words(result.dropout)} if result.dropout else {}
     return paragraphs(
         *parts,
@@ -44,8 +50,8 @@ def improvement_summary(
 
 def _changes_section(better: ImprovementRecord) -> list[str]:
     lines = [f"Changes ({advice.GAIN})", table(advice.trail_cells(better))]
-    if better.undone:
-        lines.append(wrapped(f"Taken back as needless: {listing(better.undone)}.", "  "))
+    if words := advice.taken_back(better):
+        lines.append(wrapped(words, "  "))
     return lines
 
 
@@ -54,7 +60,8 @@ def _impact_section(better: ImprovementRecord) -> list[str]:
     shown = advice.impact_cells(better)
     if shown.cells.empty:
         return []
-    lines = ["Fixed effects", wrapped(advice.impact_words(better), "  "), table(shown.cells)]
+    lines = [f"Before and after ({CHANGED} marks a changed conclusion about the term)", table(shown.cells)]
     if shown.omitted:
         lines.append(f"  ... and {shown.omitted:,} more terms, which move less")
-    return lines
+    words = advice.impact_words(better)
+    return [*lines, wrapped(words, "  ")] if words else lines

@@ -1,30 +1,48 @@
 """ "Does it matter?" as text."""
 
-from lmmresid.diagnostics.sensitivity import SensitivityRecord
+import textwrap
+
+from lmmresid.advice.sensitivity import SensitivityRecord
+from lmmresid.report.table import Column, Table
 from lmmresid.report.text.frames import table
 from lmmresid.report.text.layout import paragraphs, wrapped
 from lmmresid.wording import sensitivity
 
 
 def sensitivity_summary(found: SensitivityRecord) -> str:
-    """Return the conclusion, the intervals of each analysis, and the caveats."""
-    lines = [sensitivity.TITLE, wrapped(sensitivity.conclusion(found), "  ")]
-    if len(sensitivity.headings(found)) > 1:
-        shown = sensitivity.interval_cells(found)
-        # The spaces keep a heading over its intervals, and clear of the stars after them.
-        padded = shown.cells.rename(
-            columns={one: f"  {one}  " for one in sensitivity.headings(found).values()}
-        )
-        lines.append(table(padded.rename_axis(columns="95% intervals")))
-        if shown.omitted:
-            lines.append(f"  ... and {shown.omitted:,} more terms")
+    """Return the answer, the intervals of each analysis, and the caveats."""
+    lines = _answer_lines(found)
+    if len(found.analyses) > 1 and not found.table.empty:
+        lines += _table_lines(found)
     if caveats := sensitivity.caveats(found):
         lines.append(wrapped(" ".join(caveats), "  "))
     return paragraphs(lines)
 
 
 def sensitivity_section(found: SensitivityRecord, *, verbose: bool) -> list[str]:
-    """Return the lines within a longer summary: the conclusion alone, or all of it if `verbose`."""
-    if verbose:
-        return [sensitivity_summary(found)]
-    return [sensitivity.TITLE, wrapped(f"{sensitivity.conclusion(found)} {sensitivity.STILL_WRONG}", "  ")]
+    """Return the lines within a longer summary: the answer alone, or all of it if `verbose`."""
+    return [sensitivity_summary(found)] if verbose else _answer_lines(found)
+
+
+def _answer_lines(found: SensitivityRecord) -> list[str]:
+    words, cells = sensitivity.to_report(found)
+    lines = [sensitivity.TITLE, wrapped(sensitivity.conclusion(found), "  ")]
+    lines += [wrapped(words, "  ")] if words else []
+    return lines if cells.empty else [*lines, textwrap.indent(table(cells), "  ")]
+
+
+def _table_lines(found: SensitivityRecord) -> list[str]:
+    """Return the table, in which each quantity heads its own rows, since its name may be long."""
+    shown = sensitivity.interval_cells(found)
+    terms, cells = shown.cells["term"], shown.cells.drop(columns="term")
+    columns = [
+        Column(
+            "" if name == "analysis" else name, list(cells[name]), right_aligned=name not in ("analysis", "")
+        )
+        for name in cells.columns
+    ]
+    heading, *rows = Table(columns).as_text().splitlines()
+    lines = [f"  {heading}"]
+    for term, row in zip(terms, rows, strict=True):
+        lines += [f"  {term}", f"  {row}"] if term else [f"  {row}"]
+    return [*lines, f"  ... and {shown.omitted:,} more in the table"] if shown.omitted else lines

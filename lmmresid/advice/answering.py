@@ -1,0 +1,95 @@
+"""Which analyses answer "Does it matter?" for a diagnosis and for a search, and which of them to report."""
+
+from collections.abc import Sequence
+
+from lmmresid.advice.ranking import Offer
+from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
+from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
+from lmmresid.diagnostics.outliers import outlier_rows
+from lmmresid.model import FitRecord
+
+FINAL = "final"
+_OF_THE_MEAN = ("missing_fixed", "linearity")
+_OF_THE_VARIANCES = ("unequal_variance", "variance_trend", "group_spread")
+
+
+def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> SensitivityRecord:
+    """Return the question under the model, robust errors, the data without outliers, and each offer.
+
+    To report is the model that passes; else the best change of a wrong structure; else the robust interval.
+    """
+    comparison = Comparison(result.question, result.fit)
+    has_robust = comparison.add_robust()
+    has_trimmed = comparison.add_without(result.fit, outlier_rows(result.interval))
+    analyses = {offer: _of_offer(offer) for offer in offers}
+    compared = [offer for offer, analysis in analyses.items() if comparison.add(analysis)]
+    if result.passed:
+        return comparison.record(MODEL, _unsuited(result))
+    reported = ROBUST if has_robust else MODEL
+    structural = [offer for offer in compared if offer.change.kind != "outlier"]
+    if structural and not result.only_normality_fails:
+        best = analyses[structural[0]]
+        reported = best.name
+        # One change may not be enough where others help too, and robust errors allow for many of those.
+        if (
+            len(structural) > 1
+            and has_robust
+            and comparison.add(safer := best.with_robust_errors(f"{best.name}, robust"))
+        ):
+            reported = safer.name
+    answered = {check for offer in compared for check in result.checks_named(*offer.change.shown_by)}
+    cluster = comparison.cluster if has_robust else None
+    untried = _untried(result, answered, cluster, any_analysis=has_robust or has_trimmed or bool(compared))
+    return comparison.record(reported, untried)
+
+
+def answer_for_search(
+    first: DiagnosisRecord, final: DiagnosisRecord, other_scale: FitRecord | None
+) -> SensitivityRecord:
+    """Return the first model's question under the final model, and under a scale that was taken back."""
+    comparison = Comparison(first.question, first.fit, "first model")
+    last = Analysis(FINAL, "final model", "with the final model", final.fit)
+    reported = FINAL if comparison.add(last) else MODEL
+    has_robust = False
+    if not final.passed:
+        has_robust = comparison.add(safer := last.with_robust_errors(ROBUST))
+        reported = safer.name if has_robust else reported
+        comparison.add_without(final.fit, outlier_rows(final.interval))
+    if other_scale:
+        response = other_scale.design.response
+        comparison.add(Analysis(response, response, f"with {response}", other_scale))
+    cluster = comparison.cluster if has_robust else None
+    untried = (
+        _unsuited(final) if final.passed else _untried(final, set(), cluster, any_analysis=reported != MODEL)
+    )
+    return comparison.record(reported, untried)
+
+
+def _of_offer(offer: Offer) -> Analysis:
+    change = offer.change
+    return Analysis(change.term, change.heading, f"with {change.heading}", offer.fit)
+
+
+def _unsuited(result: DiagnosisRecord) -> list[str]:
+    return ["a model that suits this kind of response"] if result.response_kind else []
+
+
+def _untried(
+    result: DiagnosisRecord, answered: set[CheckRecord], cluster: str | None, *, any_analysis: bool
+) -> list[str]:
+    """Return in words what would have to be tried, and was not.
+
+    Robust errors allow for any covariance within their clusters, or by row for any variances, but not for a
+    wrong mean.
+    """
+
+    def is_allowed_for(check: CheckRecord) -> bool:
+        if check.family in _OF_THE_MEAN or cluster is None:
+            return False
+        return cluster != "row" or check.family in _OF_THE_VARIANCES
+
+    faults = [] if result.structure.passed else result.without_excused().decisive_failures(of_structure=True)
+    left = [check for check in faults if not (check.slight or check in answered or is_allowed_for(check))]
+    parts = dict.fromkeys("mean" if check.family in _OF_THE_MEAN else "covariance" for check in left)
+    untried = [*_unsuited(result), *(f"a model with the right {part}" for part in parts)]
+    return untried or ([] if any_analysis else ["any other analysis"])

@@ -1,0 +1,91 @@
+"""Further fixed terms as a statistician would write them: centred, and bent by no high raw power."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lmmresid.advice import changes
+from lmmresid.advice.changes import Change
+from lmmresid.core.backticks import unquoted
+from lmmresid.design.schedule import holds_time
+from lmmresid.diagnostics.extensions import Extension, Predictor
+from lmmresid.errors import LmmresidError
+from lmmresid.formula.editing import WrittenFormula
+from lmmresid.formula.syntax import names_in
+from lmmresid.model import FitRecord
+
+_MOST_VISITS_AS_LEVELS = 8  # a mean for each of more values costs more than a spline, and reads no better
+_SPLINE_DF = (3, 6)  # for a curve that levels off, and for a wave; the second has all knots of the first
+_VALUES_PER_DF = 2  # with fewer distinct values, a spline is nearly a mean for each
+_CENTRE_DIGITS = 2  # of the standard deviation: near enough to the mean, and short to read
+_STRAIGHT = 1e-10  # a variable whose correlation with x is this near one is x in other units
+
+
+def changes_for(fit: FitRecord, extension: Extension) -> Iterator[Change]:
+    """Yield the ways to write what an extension of the mean stands for."""
+    if extension.form == "curve":
+        yield from _curves(fit, extension.parts[0])
+    elif extension.form == "product":
+        yield changes.fixed(extension.term, _product(fit, *extension.parts))
+    elif extension.form == "group mean":
+        assert extension.group is not None
+        yield changes.group_mean(extension.term, unquoted(extension.parts[0].column), extension.group.name)
+    else:
+        yield changes.fixed(extension.term)
+
+
+def _curves(fit: FitRecord, number: Predictor) -> Iterator[Change]:
+    """Yield a straight line if the model lacks even that, and else a power, a factor or splines."""
+    x, column = _as_number(fit, number), number.column
+    if not _has(fit, number.values):
+        yield changes.fixed(number.text, about=column)
+        return
+    if power := next((power for power in (2, 3) if not _has(fit, number.values**power)), None):
+        yield changes.fixed(f"I({number.text}^{power})", f"I({_centred(fit, number)}^{power})", about=column)
+    own = [
+        one for one in WrittenFormula.parse(fit.formula).fixed_variables if names_in(one) == names_in(column)
+    ]
+    count = len(np.unique(number.values))
+    if 3 < count <= _MOST_VISITS_AS_LEVELS:
+        yield changes.curve(f"factor({column})", own, about=column)
+    straight = [one for one in own if _is_straight(fit, one, number)]
+    for df in _SPLINE_DF:
+        if count > _VALUES_PER_DF * df:
+            yield changes.curve(f"ns({x}, {df})", straight, about=column)
+
+
+def _product(fit: FitRecord, first: Predictor, second: Predictor) -> str:
+    """Return the product with each side centred, but for a factor of several levels, which cannot be."""
+    sides = {one: _centred(fit, one) for one in (first, second) if one.indicator or not one.is_factor}
+    if len(sides) == 2:
+        return f"I({' * '.join(sides.values())})"
+    numbers = {one: f"I{text}" for one, text in sides.items() if not one.is_factor and text.startswith("(")}
+    return ":".join(numbers.get(one, one.text) for one in (first, second))
+
+
+def _centred(fit: FitRecord, predictor: Predictor) -> str:
+    """Return a number, or a factor of two levels as 0 and 1, less its rounded mean."""
+    text = f"({predictor.indicator})" if predictor.is_factor else _as_number(fit, predictor)
+    values = predictor.codes if predictor.is_factor else fit.covariate(text)
+    centre = round(float(values.mean()), _CENTRE_DIGITS - 1 - int(np.floor(np.log10(values.std()))))
+    return f"({text} {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else text
+
+
+def _as_number(fit: FitRecord, number: Predictor) -> str:
+    header = unquoted(number.text)
+    is_date = header in fit.data.columns and holds_time(fit.data, header)
+    return f"as.numeric({number.text})" if is_date else number.text
+
+
+def _has(fit: FitRecord, values: np.ndarray) -> bool:
+    """Whether the fixed effects span a column."""
+    column = (values * fit.problem.root_weights)[:, None]
+    return bool((fit.problem.without_fixed(column)[1] ** 2).sum() <= _STRAIGHT * (column**2).sum())
+
+
+def _is_straight(fit: FitRecord, variable: str, number: Predictor) -> bool:
+    try:
+        values = fit.covariate(variable)
+    except LmmresidError:  # it is a factor, or has several columns
+        return False
+    return bool(np.ptp(values) and 1 - abs(np.corrcoef(values, number.values)[0, 1]) < _STRAIGHT)

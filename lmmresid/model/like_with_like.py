@@ -1,0 +1,85 @@
+"""One model's coefficients, as another model of the same data estimates them.
+
+A coefficient changes its meaning when a product or a curve joins it. So whatever the other model adds is
+first centred on the terms that it holds: a square or a spline of x on 1 and x, a product of a and b on 1, a
+and b. The first model's coefficients then stand for the straight-line trend of the curve, and for the effect
+of a averaged over the data's values of b. Both are linear in the other model's coefficients.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lmmresid.core.array_types import Floats, Ints
+from lmmresid.design.predictors import Predictors
+from lmmresid.formula.expressions import parse
+from lmmresid.formula.syntax import parse_formula
+from lmmresid.formula.terms import Term
+from lmmresid.model.inference.axes import sources_of
+from lmmresid.model.inference.estimable import Estimable
+from lmmresid.model.record import FitRecord
+
+_SPANNED = 1e-8  # a column that keeps less of its length than this adds nothing
+
+
+@dataclass(frozen=True, eq=False)
+class TermColumns:
+    """The columns of X that belong to one term, aliased ones too, and what they are made of."""
+
+    variables: tuple[str, ...]
+    X: Floats
+    sources: frozenset[Hashable]
+
+    @property
+    def label(self) -> str:
+        return ":".join(self.variables) or "Intercept"
+
+
+def term_columns(fit: FitRecord, rows: Ints) -> list[TermColumns]:
+    """Return the fixed terms of a fit, over these positions of its table."""
+    predictors = Predictors(fit.spec, fit.data, rows)
+    fixed = predictors.fixed_columns()
+    return [
+        TermColumns(
+            variables=tuple(map(predictors.columns.label, term)),
+            X=fixed.X[:, [owner == term for owner in fixed.owners]],
+            sources=_sources(predictors, term),
+        )
+        for term in dict.fromkeys(fixed.owners)
+    ]
+
+
+def _sources(predictors: Predictors, term: Term) -> frozenset[Hashable]:
+    """Return the headers that a term is a function of. A group's mean counts as a column of its own."""
+    found: set[Hashable] = set()
+    for variable in term:
+        is_group_mean = parse(variable).function == "ave"
+        found |= {predictors.columns.written(variable)} if is_group_mean else sources_of(predictors, variable)
+    return frozenset(found)
+
+
+def carried(weights: Floats, first: FitRecord, other: FitRecord) -> Floats:
+    """Return functions (count, p) of the first fit's coefficients as functions L of the other's.
+
+    The other has the same rows or fewer, and a mean that holds the first one's. What it cannot estimate is
+    NaN.
+    """
+    order = np.argsort(first.design.rows)
+    X = first.design.X[order[np.searchsorted(first.design.rows[order], other.design.rows)]]
+    if parse_formula(other.formula).fixed != parse_formula(first.formula).fixed:
+        X = np.hstack([X, *_added_columns(first, other)])
+    return Estimable(other.problem, X)(np.pad(weights, ((0, 0), (0, X.shape[1] - weights.shape[1]))))
+
+
+def _added_columns(first: FitRecord, other: FitRecord) -> list[Floats]:
+    """Return what each of the other's terms has beyond those terms of the first fit that it holds."""
+    rows = other.design.rows
+    own = term_columns(first, rows)
+    added = []
+    for term in term_columns(other, rows):
+        held = np.hstack([np.empty((len(rows), 0)), *(one.X for one in own if one.sources <= term.sources)])
+        held = held / np.linalg.norm(held, axis=0).clip(min=np.finfo(float).tiny)
+        rest = term.X - held @ np.linalg.lstsq(held, term.X)[0]
+        added.append(rest[:, np.linalg.norm(rest, axis=0) > _SPANNED * np.linalg.norm(term.X, axis=0)])
+    return added

@@ -1,0 +1,164 @@
+"""What the user wants to know of a model: some linear functions of its coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lmmresid.core.arguments import one_or_several
+from lmmresid.core.array_types import Floats
+from lmmresid.core.backticks import unquoted
+from lmmresid.errors import LmmresidError, unknown_name
+from lmmresid.formula.syntax import split
+from lmmresid.model.like_with_like import carried, term_columns
+from lmmresid.model.record import FitRecord
+
+Focus = str | Sequence[str] | None
+
+LEVEL = 0.95  # the usual level of a reported interval, whatever alpha the checks had
+_CONSTANT = 1e-6  # a function that moves by less when the response rises by one is a contrast
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Quantities with these `names`: `weights` (count, p) times the coefficients of `fit`, plus an `offset`.
+
+    Those with one entry in `judged_as` are tested together, as the levels of a factor are. `is_chosen` says
+    that the user named them.
+    """
+
+    fit: FitRecord
+    names: tuple[str, ...]
+    weights: Floats
+    offset: Floats
+    judged_as: tuple[str, ...]
+    is_chosen: bool = False
+
+    def estimates(self, fit: FitRecord, *, robust: bool = False) -> pd.DataFrame:
+        """Return the quantities' intervals under a fit of the same data, with `judged_p_value`.
+
+        After a transformation only contrasts are given: whether a mean is above zero is then another
+        question.
+        """
+        L = carried(self.weights, self.fit, fit)
+        if fit.design.response != self.fit.design.response:
+            ones = fit.problem.X.T @ fit.problem.root_weights
+            L[np.abs(L @ ones) > _CONSTANT] = np.nan
+        index = pd.Index(self.names, name="term", dtype=object)
+        table = fit.inference.functions(L, index, LEVEL, robust, self.offset)
+        judged_as = np.array(self.judged_as, dtype=object)
+        p_values = table["p_value"].to_numpy(copy=True)
+        for name in pd.unique(judged_as[pd.Index(judged_as).duplicated()]):
+            own = judged_as == name
+            p_values[own] = fit.inference.joint_p_value(L[own], robust)
+        return table.assign(judged_as=judged_as, judged_p_value=p_values)
+
+
+def every_term(fit: FitRecord, *, with_intercept: bool = False) -> Question:
+    """Return the question of all coefficients, each term as a whole. A lone intercept always counts."""
+    design = fit.design
+    # statsmodels may name and order the columns otherwise, so they are known by their values.
+    labels = {column.tobytes(): term.label for term in term_columns(fit, design.rows) for column in term.X.T}
+    owners = [
+        labels.get(column.tobytes(), name) for name, column in zip(design.x_names, design.X.T, strict=True)
+    ]
+    kept = [
+        at
+        for at, name in enumerate(design.x_names)
+        if name != "Intercept" or with_intercept or len(owners) == 1
+    ]
+    names = tuple(design.x_names[at] for at in kept)
+    judged_as = tuple(owners[at] if owners.count(owners[at]) > 1 else design.x_names[at] for at in kept)
+    return Question(fit, names, np.eye(len(owners))[kept], np.zeros(len(kept)), judged_as)
+
+
+def chosen_question(fit: FitRecord, focus: Focus, reference: Any = None) -> Question | None:
+    """Return the question that the option `focus` names, or None if there is no focus."""
+    entries = [] if focus is None else list(dict.fromkeys(_checked_entries(focus)))
+    coefficients = every_term(fit, with_intercept=True) if entries else None
+    parts = [_asked(fit, coefficients, entry, reference) for entry in entries if coefficients]
+    if reference is not None and not any(is_difference for _, is_difference in parts):
+        raise LmmresidError(
+            'reference is the level that differences start from. Give it with a focus such as "arm | visit".'
+        )
+    if not parts:
+        return None
+    names = [name for part, _ in parts for name in part.names]
+    first = np.flatnonzero(~pd.Index(names).duplicated())
+    judged_as = [name for part, _ in parts for name in part.judged_as]
+    return Question(
+        fit,
+        names=tuple(names[at] for at in first),
+        weights=np.vstack([part.weights for part, _ in parts])[first],
+        offset=np.concatenate([part.offset for part, _ in parts])[first],
+        judged_as=tuple(judged_as[at] for at in first),
+        is_chosen=True,
+    )
+
+
+def can_be_asked(fit: FitRecord, focus: Focus, reference: Any) -> bool:
+    """Whether a focus names something of this fit. A changed model may have lost the name."""
+    try:
+        chosen_question(fit, focus, reference)
+    except LmmresidError:
+        return False
+    return True
+
+
+def factor_and_by(request: str, data: pd.DataFrame, option: str) -> tuple[str, str | None]:
+    """Return the two sides of "arm | visit". A bar in a header or in brackets is no such bar."""
+    factor, *by = [request] if request in data.columns else split(request, r"\|")
+    if len(by) > 1 or not all([factor, *by]):
+        raise LmmresidError(f'{option} takes a factor, as arm or "arm | visit", but got {request!r}.')
+    return factor, by[0] if by else None
+
+
+def _checked_entries(focus: str | Sequence[str]) -> list[str]:
+    entries = one_or_several(focus)
+    if not entries or not all(isinstance(entry, str) and entry.strip() for entry in entries):
+        raise LmmresidError(
+            f'focus must be a coefficient, a term, "arm | visit", or a list of them, but is {focus!r}.'
+        )
+    return entries
+
+
+def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -> tuple[Question, bool]:
+    """Return what one entry of a focus stands for, and whether that is differences of means."""
+    names = coefficients.names
+    if entry in names:
+        return _part(coefficients, [names.index(entry)], together=False), False
+    if entry in fit.design.aliased:
+        raise LmmresidError(f"The focus {entry} is aliased with other terms, so the data do not estimate it.")
+    factors = {factor.name for factor in fit.design.factors}
+    if unquoted(entry) not in factors and (own := _coefficients_of_term(fit, entry)):
+        return _part(coefficients, [names.index(name) for name in own], together=True), False
+    factor, by = factor_and_by(entry, fit.data, "focus")
+    if by is None and unquoted(factor) not in (*factors, *fit.design.columns):
+        raise unknown_name("focus", entry, [*names, *dict.fromkeys(coefficients.judged_as), *factors])
+    found = fit.inference.against_reference(factor, by, reference)
+    weights = found.L @ fit.problem.x_scaling
+    if np.isnan(weights).all():
+        raise LmmresidError(f"The data estimate none of the differences of {entry}.")
+    return Question(fit, tuple(found.titles), weights, found.offset, tuple(found.titles)), True
+
+
+def _coefficients_of_term(fit: FitRecord, entry: str) -> list[str]:
+    """Return the coefficients of the term so written, in any order of its variables, or none."""
+    wanted = sorted(unquoted(part).replace(" ", "") for part in split(entry, ":"))
+    for term in term_columns(fit, fit.design.rows):
+        if sorted(part.replace(" ", "") for part in term.variables) == wanted:
+            columns = {column.tobytes() for column in term.X.T}
+            return [
+                name
+                for name, column in zip(fit.design.x_names, fit.design.X.T, strict=True)
+                if column.tobytes() in columns
+            ]
+    return []
+
+
+def _part(question: Question, rows: list[int], *, together: bool) -> Question:
+    names = tuple(question.names[at] for at in rows)
+    judged_as = tuple(question.judged_as[at] for at in rows) if together else names
+    return Question(question.fit, names, question.weights[rows], question.offset[rows], judged_as)
