@@ -103,6 +103,7 @@ class Trial:
     short_follow_up: bool = False  # half of those on the drug stop by chance, after three to five visits
     growth: float = 0.0  # the response is exp(growth * (y - 10))
     step: float = 0.0
+    eyes: bool = False  # each visit has two rows, whose mean decides who leaves
 
     def draw(self, rng):
         """Return a synthetic table, which lacks the rows that were not seen."""
@@ -123,6 +124,14 @@ class Trial:
         data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
         data = data.assign(arm=np.where(drug[data.subject], "drug", "control"))
         data = data[self._seen(rng, Y, drug, week).ravel()].reset_index(drop=True)
+        if self.eyes:
+            apart = 0.5 * rng.normal(size=self.subjects)[data.subject] + self.error_sd * rng.normal(
+                size=len(data)
+            )
+            eyes = [
+                data.assign(eye=eye, y=data.y + sign * apart) for eye, sign in (("left", 1), ("right", -1))
+            ]
+            data = pd.concat(eyes, ignore_index=True)
         data.attrs["synthetic"] = True
         return data
 

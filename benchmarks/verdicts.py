@@ -59,6 +59,9 @@ TABLES = {
         "Slopes; logistic, at irregular times": replace(LEAVING, irregular=True, weeks=6),
         "Slopes; logistic, rounded to half an sd": replace(LEAVING, step=0.5),
         "Slopes; logistic, in 10 sites": replace(LEAVING, formula=f"{SLOPES} + (1 | site)", site_sd=0.7),
+        "Slopes; logistic in the mean of two eyes": replace(
+            LEAVING, formula=f"{SLOPES} + (1 | subject:eye)", eyes=True, subjects=60
+        ),
     },
     "tails": {
         "Normal": Trial(),

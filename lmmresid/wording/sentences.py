@@ -147,7 +147,7 @@ def simulation(result: DiagnosisRecord) -> str:
 def diagnosis_lines(result: DiagnosisRecord) -> dict[str, str]:
     """Return the `model_lines`, and those for the time and the dropout that the checks use."""
     dropout = result.dropout
-    time = dropout.attendance.time if dropout else result.timeline
+    time = result.timeline or (dropout.attendance.time if dropout else None)
     if time is None:
         return model_lines(result.fit)
     order = (

@@ -68,6 +68,30 @@ def test_subjects_who_enter_at_times_of_their_own_have_not_left():
     assert lr.diagnose(lr.fit(trials.INTERCEPTS, staggered), **QUICK).to_dict()["dropout"] is None
 
 
+def n_left(data, formula=trials.INTERCEPTS, drop=()):
+    found = lr.diagnose(lr.fit(formula, data).drop(drop), n_sim=19, rng=1)._record.dropout
+    return found.attendance.n_left if found else 0
+
+
+def test_the_plan_of_a_study_is_not_taken_for_dropout():
+    data = trials.Trial().draw(np.random.default_rng(1))
+    assert not n_left(pd.concat([data, data.tail(1).assign(week=6)], ignore_index=True))
+    assert not n_left(data[(data.arm == "drug") | (data.week < 4)])
+    pupils = data[data.week <= 2 + data.subject % 4].rename(columns={"week": "pupil"})
+    assert not n_left(pupils, "y ~ arm + (1 | subject)")
+
+
+def test_a_leaver_stays_one_if_an_earlier_row_is_dropped(data):
+    last = data.groupby("subject").week.transform("max")
+    assert n_left(data, drop=data.index[(data.week == 0) & (last == 2)]) == (last[data.week == 0] < 4).sum()
+
+
+def test_two_eyes_leave_as_one_patient():
+    trial = verdicts.TABLES["dropout"]["Slopes; logistic in the mean of two eyes"]
+    data = trial.draw(np.random.default_rng(1))
+    assert n_left(data, trial.formula) == (data.groupby("subject").week.max() < 4).sum()
+
+
 def test_the_hazard_is_a_logistic_regression(monkeypatch):
     monkeypatch.setattr(hazard, "_PRIOR_SD", 1e6)
     rng = np.random.default_rng(1)

@@ -1,14 +1,15 @@
 """Which subjects left early or skipped a visit, read from the times of the rows that were fitted."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lmmresid.core.array_types import Bools, Floats, Ints
 from lmmresid.core.cache import cached
-from lmmresid.core.structures import Grouping
+from lmmresid.core.stacks import summing_matrix
+from lmmresid.core.structures import Grouping, crossed_codes
 from lmmresid.diagnostics.data import evidence
 from lmmresid.diagnostics.data.table_columns import clusters
 from lmmresid.diagnostics.data.timeline import Timeline
@@ -17,9 +18,10 @@ from lmmresid.model import FitRecord
 
 _FEWEST_SUBJECTS = 5  # fewer series are more likely runs or fields, and say nothing of why one ends
 _NEARLY_COMPLETE = 0.05  # a series that lacks less than this share of the study has not left early
-# Irregular series end at scattered times. The study's end is where the latest tenth of them do, so that one
-# subject who stayed on does not make leavers of all the others.
-_END_QUANTILE = 0.9
+# The study's end is the time that the latest twentieth of the subjects reach, so that one who stayed on does
+# not make leavers of all the others.
+_END_QUANTILE = 0.95
+_SHARE_TOGETHER = 0.8  # of the series that end early; among two eyes that leave apart it would be about half
 _MOST_VISITS = 12  # with more, the times are put into periods
 _PERIODS = 6  # each needs a few leavers, and a column of the report's table
 _MOST_ARMS = 6  # a factor with more levels is more likely a site
@@ -27,13 +29,16 @@ _MOST_ARMS = 6  # a factor with more levels is more likely a site
 
 @dataclass(frozen=True, eq=False)
 class Attendance:
-    """For each row (n,): whether the study went on after it (`at_risk`), and if its subject then `leaves`.
+    """For each visit of a subject: whether the study went on after it (`at_risk`), and if it then `leaves`.
 
-    `clock` is the time, counted from each subject's entry if they enter at times of their own. `arm` is a
-    small factor of the model that is constant within subjects.
+    `time` has these visits as its rows, and `means` (visits, n) averages the design's rows in each, such as
+    two eyes. `clock` is the time, counted from each subject's entry if they enter at times of their own.
+    `arm` is a small factor of the model that is constant within subjects.
     """
 
     time: Timeline
+    means: sparse.csr_array
+    subject_of_row: Grouping
     clock: Floats
     counts_from_entry: bool
     is_scheduled: bool
@@ -51,7 +56,7 @@ class Attendance:
 
     @cached
     def previous(self) -> Ints:
-        """For each row, its subject's row before it. A first row has itself."""
+        """For each visit, its subject's one before. A first visit has itself."""
         order = self.time.order
         previous = np.arange(len(order))
         previous[order[1:][self.time.same_subject]] = order[:-1][self.time.same_subject]
@@ -59,13 +64,13 @@ class Attendance:
 
     @cached
     def first(self) -> Ints:
-        """For each row, its subject's first row."""
+        """For each visit, its subject's first."""
         starts = self.time.order[np.append(True, ~self.time.same_subject)]
         return np.asarray(starts[self.subjects.codes])
 
     @cached
     def skips(self) -> Bools:
-        """For each row, whether its subject misses the next visit of the schedule, and comes back."""
+        """For each visit, whether its subject misses the next one of the schedule, and comes back."""
         skips = np.zeros(len(self.clock), dtype=bool)
         if self.is_scheduled:
             visit = self.time.visits.codes
@@ -74,7 +79,7 @@ class Attendance:
 
     @cached
     def periods(self) -> Ints:
-        """For each row, its visit, or among many times its stretch of the study."""
+        """For each visit, its place in the schedule, or among many times its stretch of the study."""
         times, visits = np.unique(self.clock, return_inverse=True)
         if len(times) <= _MOST_VISITS:
             return visits
@@ -105,35 +110,68 @@ class Attendance:
         return by_arm.set_axis(pd.Index(self.arm.levels[by_arm.index], name=self.arm.name))
 
 
-def find_attendance(fit: FitRecord, time: Timeline | None) -> Attendance | None:
+def find_attendance(fit: FitRecord, series: Timeline | None) -> Attendance | None:
     """Return who left when, or None if nobody left early.
 
-    A subject is complete if it reaches the end of the study, or stays as long as any does after its entry.
+    A subject is complete if it reaches the end of its arm's study, or stays as long as others do after entry.
     """
-    if time is None or len(time.group) < _FEWEST_SUBJECTS or not len(time.gaps):
+    if series is None or len(series.group) < _FEWEST_SUBJECTS or not len(series.gaps):
         return None
-    subjects = time.group
-    entry, last = _extreme(np.minimum, time), _extreme(np.maximum, time)
-    is_scheduled = evidence.is_schedule(time.values, subjects)
-    end, longest = (np.quantile(one, 1 if is_scheduled else _END_QUANTILE) for one in (last, last - entry))
-    slack = max(_NEARLY_COMPLETE * longest, (time.step if is_scheduled else np.median(time.gaps)) / 2)
-    elapsed = time.values - entry[subjects.codes]
-    at_risk = (time.values < end - slack) & (elapsed < longest - slack)
-    at_risk &= ~_shares_subject(fit, subjects, fit.spec.dropped)  # a row that the user dropped was attended
-    leaves = at_risk & (time.values == last[subjects.codes])
-    if not leaves.any():
-        return None
-    shares_clock = is_scheduled or evidence.has_common_start(time.values, subjects)
+    subjects = _who_leaves(fit, series)
+    visit_of_row = crossed_codes(subjects.codes, series.visits.codes)
+    rows = np.unique(visit_of_row, return_index=True)[1]
+    time = replace(series, values=series.values[rows], group=replace(subjects, codes=subjects.codes[rows]))
     arms = [one for one in fit.design.factors if 1 < len(one) <= _MOST_ARMS and subjects.is_within(one)]
+    arm = max(arms, key=lambda one: _has_own_course(fit, one, series), default=None)
+    arm = arm and replace(arm, codes=arm.codes[rows])
+
+    own = time.group.codes
+    entry, last = _extreme(np.minimum, time), _extreme(np.maximum, time)
+    is_scheduled = evidence.is_schedule(time.values, time.group)
+    elapsed, spans = time.values - entry[own], last - entry
+    slack = max(_NEARLY_COMPLETE * _end_of(spans), (time.step if is_scheduled else np.median(time.gaps)) / 2)
+    at_risk = np.zeros(len(rows), dtype=bool)
+    for members in [arm.codes == code for code in range(len(arm))] if arm else [~at_risk]:
+        fellows = np.unique(own[members])
+        at_risk |= (
+            members
+            & (time.values < _end_of(last[fellows]) - slack)
+            & (elapsed < _end_of(spans[fellows]) - slack)
+        )
+    is_last = time.values == last[own]
+    at_risk &= ~(is_last & (_latest_dropped(fit, series, subjects) > last)[own])  # that visit was attended
+    if not (at_risk & is_last).any():
+        return None
+    shares_clock = is_scheduled or evidence.has_common_start(time.values, time.group)
     return Attendance(
         time=time,
+        means=summing_matrix(visit_of_row, len(rows), 1 / np.bincount(visit_of_row)[visit_of_row]),
+        subject_of_row=subjects,
         clock=time.values if shares_clock else elapsed,
         counts_from_entry=not shares_clock,
         is_scheduled=is_scheduled,
         at_risk=at_risk,
-        leaves=leaves,
-        arm=max(arms, key=lambda one: _has_own_course(fit, one, time), default=None),
+        leaves=at_risk & is_last,
+        arm=arm,
     )
+
+
+def _end_of(times: Floats) -> float:
+    return float(np.quantile(times, _END_QUANTILE, method="lower"))
+
+
+def _who_leaves(fit: FitRecord, series: Timeline) -> Grouping:
+    """Return the coarsest factor whose series end together, as a patient's two eyes do."""
+    last = _extreme(np.maximum, series)
+    is_early = last < _end_of(last)
+    for group in sorted(clusters(fit.design), key=len):
+        parents = series.group.parents_in(group)
+        if parents is not None and _FEWEST_SUBJECTS <= len(group) < len(series.group) and is_early.any():
+            latest = np.full(len(group), -np.inf)
+            np.maximum.at(latest, parents, last)
+            if np.mean((last == latest[parents])[is_early]) >= _SHARE_TOGETHER:
+                return group
+    return series.group
 
 
 def _extreme(pick: np.ufunc, time: Timeline) -> Floats:
@@ -153,18 +191,35 @@ def may_hide_dropout(fit: FitRecord) -> bool:
     """Whether several subjects have both empty and recorded responses. No more shows without a time."""
     design = fit.design
     empty = [at for name in design.scale.columns for at in design.missing.get(name, ())]
-    partly = (np.unique(group.codes[_shares_subject(fit, group, empty)]) for group in clusters(design))
-    return any(len(subjects) >= _FEWEST_SUBJECTS for subjects in partly)
+    for group in clusters(design) if empty else ():
+        if len(set(_subjects_at(fit, group, empty)) - {-1}) >= _FEWEST_SUBJECTS:
+            return True
+    return False
 
 
-def _shares_subject(fit: FitRecord, subjects: Grouping, positions: Sequence[int]) -> Bools:
-    """Return for each row of the design whether its subject has one of these other rows of the table."""
-    headers = [one for one in fit.data.columns if str(one) in names_in(subjects.written or "1")]
-    if not (positions and headers):
-        return np.zeros(fit.n_obs, dtype=bool)
-    codes = (
-        fit.data.groupby([fit.data[one] for one in headers], observed=True, dropna=False, sort=False)
-        .ngroup()
-        .to_numpy()
-    )
-    return np.isin(codes[fit.design.rows], codes[list(positions)])
+def _latest_dropped(fit: FitRecord, series: Timeline, subjects: Grouping) -> Floats:
+    """Return for each subject the latest time of a row that the user dropped. An unknown one is late."""
+    latest = np.full(len(subjects) + 1, -np.inf)  # the last entry takes subjects that are not in the fit
+    if dropped := list(fit.spec.dropped):
+        codes = _table_codes(fit, series.name)
+        times = np.full(codes.max() + 1, np.inf)
+        if series.name != "1":
+            times[codes[fit.design.rows]] = series.values
+        np.maximum.at(latest, _subjects_at(fit, subjects, dropped), times[codes[dropped]])
+    return latest[:-1]
+
+
+def _subjects_at(fit: FitRecord, subjects: Grouping, positions: list[int]) -> Ints:
+    """Return the level of each of these positions of the table, or -1 for one that is not in the fit."""
+    codes = _table_codes(fit, subjects.written or "1")
+    levels = np.full(codes.max() + 1, -1)
+    levels[codes[fit.design.rows]] = subjects.codes
+    return np.asarray(levels[codes[positions]])
+
+
+def _table_codes(fit: FitRecord, written: str) -> Ints:
+    """Return for every row of the table a code for its values in the columns that an expression uses."""
+    columns = [fit.data[one] for one in fit.data.columns if str(one) in names_in(written)]
+    if not columns:
+        return np.arange(len(fit.data))
+    return np.asarray(fit.data.groupby(columns, observed=True, dropna=False, sort=False).ngroup())

@@ -17,6 +17,7 @@ from lmmresid.diagnostics.data.attendance import Attendance, find_attendance
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.drawing.hazard import Hazard, fit_hazard
 from lmmresid.errors import LmmresidError
+from lmmresid.formula.syntax import names_in
 from lmmresid.model import FitRecord
 
 # Resampling from a pool of M series misses about 3/M of a strong selection. The usual size keeps that to 1%;
@@ -46,8 +47,7 @@ class Selection:
         """Return for each subject `count` columns of a pool of `departures` (n, M) from the `centre`."""
         y, n_subjects = self.centre + departures, self.subjects.max() + 1
         surprise = sum(
-            summing_matrix(self.subjects[hazard.rows], n_subjects) @ hazard.surprise(y)
-            for hazard in self.hazards
+            summing_matrix(hazard.subjects, n_subjects) @ hazard.surprise(y) for hazard in self.hazards
         )
         weights = np.exp(np.min(surprise, axis=1, keepdims=True) - surprise)
         # Systematic resampling repeats a series no more often than its weight asks for.
@@ -86,21 +86,28 @@ def find_dropout(fit: FitRecord, time: Timeline | None) -> Dropout | None:
     leaving = fit_hazard(fit, attendance, attendance.at_risk, attendance.leaves)
     skipping = fit_hazard(fit, attendance, attendance.at_risk & ~attendance.leaves, attendance.skips)
     depends_on = leaving.depends_on if leaving else ()
+    is_mere_guess = attendance.time.source == "found" and not names_in(attendance.time.name) & {
+        *fit.design.columns
+    }
+    if is_mere_guess and not depends_on:  # pupils numbered within schools look the same
+        return None
     hazards = tuple(filter(None, [leaving, skipping]))
     if not hazards:
         return Dropout(attendance, depends_on, None)
     if hindrance := _hindrance(fit, attendance):
         return Dropout(attendance, depends_on, None, hindrance)
     terms = fit.design.terms
-    own = [index for index, term in enumerate(terms) if term.group.is_within(attendance.subjects)]
+    own = [index for index, term in enumerate(terms) if term.group.is_within(attendance.subject_of_row)]
     shared = [_predicted(fit, index, term) for index, term in enumerate(terms) if index not in own]
     centre = fit.batch.fitted_marginal + sum(shared)
-    return Dropout(attendance, depends_on, Selection(attendance.subjects.codes, hazards, tuple(own), centre))
+    return Dropout(
+        attendance, depends_on, Selection(attendance.subject_of_row.codes, hazards, tuple(own), centre)
+    )
 
 
 def _hindrance(fit: FitRecord, attendance: Attendance) -> str | None:
     """Return why the subjects' series cannot be drawn one by one, or None if they can."""
-    design, subjects = fit.design, attendance.subjects
+    design, subjects = fit.design, attendance.subject_of_row
     if design.correlation and not design.correlation.group.is_within(subjects):
         return f"the errors correlate between levels of {subjects.name}"
     if any(term.kinship is not None for term in design.terms):

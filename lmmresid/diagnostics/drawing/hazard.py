@@ -21,7 +21,7 @@ _WORTH_KEEPING, _WORTH_TELLING = 2.0, 6.63
 
 @dataclass(frozen=True, eq=False)
 class _Reason:
-    """A number (`terms` @ y + `shift`) for each row at risk, on which or on whose square leaving may rest.
+    """A number (`terms` @ y + `shift`) for each visit at risk, on which or on whose square leaving may rest.
 
     The `words` say when leaving is likelier: with a negative coefficient, and with a positive one.
     """
@@ -32,26 +32,27 @@ class _Reason:
     squared: bool = False
 
     def of(self, y: Floats) -> Floats:
-        """Return the values (rows, B) for responses (n, B)."""
+        """Return the values (visits, B) for responses (n, B)."""
         values = self.terms @ y + self.shift
         return np.asarray(values**2 if self.squared else values)
 
 
 @dataclass(frozen=True, eq=False)
 class Hazard:
-    """A fitted hazard for the `rows` at risk. `depends_on` says in words when the event was likelier.
+    """A fitted hazard for the visits at risk, which are of these `subjects`.
 
-    The log odds are `_linear` of the responses, plus each coefficient in `_curved` times its reason.
+    `depends_on` says in words when the event was likelier. The log odds are `_linear` of the responses, plus
+    each coefficient in `_curved` times its reason.
     """
 
-    rows: Ints
+    subjects: Ints
     depends_on: tuple[str, ...]
     _happened: Bools
     _linear: _Reason
     _curved: tuple[tuple[float, _Reason], ...]
 
     def surprise(self, y: Floats) -> Floats:
-        """Return minus the log chance (rows, B) of what happened after each row, had the responses been y."""
+        """Return minus the log chance (visits, B) of what happened after each, had the responses been y."""
         log_odds = self._linear.of(y)
         for coefficient, reason in self._curved:
             log_odds += coefficient * reason.of(y)
@@ -61,7 +62,7 @@ class Hazard:
 
 
 def fit_hazard(fit: FitRecord, attendance: Attendance, at_risk: Bools, event: Bools) -> Hazard | None:
-    """Return the hazard of an event after the rows at risk, or None if it ignores the responses.
+    """Return the hazard of an event after the visits at risk, or None if it ignores the responses.
 
     It always has the period, the arm and the fitted mean. The reasons are added one at a time, best first.
     """
@@ -87,10 +88,11 @@ def fit_hazard(fit: FitRecord, attendance: Attendance, at_risk: Bools, event: Bo
         return None
     base, slopes = given @ coefficients[: given.shape[1]], coefficients[given.shape[1] :]
     weighted = [(float(slope), reason) for slope, (reason, _) in zip(slopes, chosen, strict=True)]
+    # A square that comes later only bends a hazard that rises one way.
     told = [
         reason.words[int(slope > 0)]
-        for (slope, reason), (_, gain) in zip(weighted, chosen, strict=True)
-        if gain > _WORTH_TELLING
+        for at, (slope, (reason, gain)) in enumerate(zip(slopes, chosen, strict=True))
+        if gain > _WORTH_TELLING and not (reason.squared and at)
     ]
     straight = [(slope, reason) for slope, reason in weighted if not reason.squared]
     linear = _Reason(
@@ -99,7 +101,7 @@ def fit_hazard(fit: FitRecord, attendance: Attendance, at_risk: Bools, event: Bo
         words=("", ""),
     )
     curved = tuple((slope, reason) for slope, reason in weighted if reason.squared)
-    return Hazard(rows, tuple(told), happened, linear, curved)
+    return Hazard(attendance.subjects.codes[rows], tuple(told), happened, linear, curved)
 
 
 def _circumstances(fit: FitRecord, attendance: Attendance, rows: Ints) -> Floats:
@@ -108,7 +110,7 @@ def _circumstances(fit: FitRecord, attendance: Attendance, rows: Ints) -> Floats
     Without them, a hazard that differs by arm or rises with time would be put down to the responses.
     """
     factors = [attendance.periods, *([attendance.arm.codes] if attendance.arm else [])]
-    numbers = [fit.batch.fitted_marginal[:, 0], attendance.time.values]
+    numbers = [attendance.means @ fit.batch.fitted_marginal[:, 0], attendance.time.values]
     columns = [np.ones((len(rows), 1)), *(codes[rows, None] == np.unique(codes[rows]) for codes in factors)]
     columns += [
         ((x[rows] - x[rows].mean()) / x.std())[:, None] for x in numbers if np.ptp(x) > 1e-9 * np.abs(x).max()
@@ -119,8 +121,7 @@ def _circumstances(fit: FitRecord, attendance: Attendance, rows: Ints) -> Floats
 def _reasons(fit: FitRecord, attendance: Attendance, rows: Ints) -> Iterator[_Reason]:
     """Yield what leaving may depend on, each with mean zero and variance one in the data."""
     value, previous, first = (
-        sparse.eye_array(fit.n_obs, format="csr")[at]
-        for at in (rows, attendance.previous[rows], attendance.first[rows])
+        attendance.means[at] for at in (rows, attendance.previous[rows], attendance.first[rows])
     )
     forms = [
         (value, ("after a low value", "after a high value"), False),
