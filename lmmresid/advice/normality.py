@@ -13,6 +13,7 @@ _SHARE_SET_ASIDE, _MOST_SET_ASIDE = 0.03, 20
 # An outlier is gross if it lies this many times as far out as the next row. Even under tails as heavy as
 # t(4), the largest error does so in only one data set of five, and the largest two in one of 25.
 _APART = 1.5
+_APART_IF_SKEWED = 2.0  # a skewed rest is the larger story, and its long tail reaches far
 
 SKEWED, HEAVY_TAILS = "skewed", "heavy tails"
 
@@ -66,7 +67,8 @@ def error_pattern(result: DiagnosisRecord) -> ErrorPattern:
         y = batch.y.copy()
         y[worst] -= batch.deletion[worst]
         batch = batch.at_same_parameters(y)
-    apart = max((at for at in range(1, len(sizes)) if sizes[at - 1] >= _APART * sizes[at]), default=0)
+    least = [_APART_IF_SKEWED if shape.departure == SKEWED else _APART for shape in shapes]
+    apart = max((at for at in range(1, len(sizes)) if sizes[at - 1] >= least[at] * sizes[at]), default=0)
     flagged = min(len(result.outliers), len(rows))
     count = apart or (0 if shapes[flagged].departure else flagged)
     return ErrorPattern(

@@ -1,6 +1,7 @@
 """Fit the candidates by ML, and keep those that lower BIC and that a statistician would sign."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -25,7 +26,7 @@ STRONG_GAIN = 6.0
 _NEARLY_BEST = (
     0.9  # a logarithm with this share of the best scale's gain is preferred: its effects are ratios
 )
-# A fixed term goes before a change of the covariance if it has this share of that one's gain. A smaller
+# A change of the mean goes before one of the covariance if it has this share of that one's gain. A smaller
 # misfit cannot be what the covariance absorbs, and many such terms would use up the steps.
 _SHARE_TO_LEAD = 0.25
 _MOST_OFFERED_OF_A_KIND = 2  # which leaves room for the other kinds
@@ -99,9 +100,9 @@ def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Bud
 def least_gain(change: Change) -> float:
     """Return the fall in BIC that a change must exceed.
 
-    A new fixed term alters what is reported, and picked cells are hard to defend, so both need a strong one.
+    A new term or scale alters what is reported, and picked cells are hard to defend: these need a strong one.
     """
-    return STRONG_GAIN if change.kind == "fixed" or change.picks_cells else _LEAST_GAIN
+    return STRONG_GAIN if change.kind in ("fixed", "transform") or change.picks_cells else _LEAST_GAIN
 
 
 def scale_needs_a_pass(change: Change, result: DiagnosisRecord) -> bool:
@@ -146,20 +147,18 @@ def _worth_offering(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter
     trials = sorted(trials, key=lambda trial: -trial.gain)
     outliers = max((one.gain for one in trials if one.change.kind == "outlier"), default=0.0)
     has_plain = outliers > 0 or any(one.change.is_by_group for one in trials)
-    kept = _best_scale([one for one in trials if one.change.kind == "transform"], result, fitter)
+    scales = [one for one in trials if one.change.kind == "transform"]
+    # An outlier makes its whole group look noisy, and many another change look good.
+    least = outliers + STRONG_GAIN if outliers and result.structure.passed is not False else 0
+    kept = _best_scale([one for one in scales if one.gain > least], result, fitter)
     for trial in trials:
         change = trial.change
         rivals = [one.change for one in kept if one.change.kind == change.kind]
-        is_variant = any(one.about == change.about for one in rivals)
-        # One outlier makes its whole group look noisy.
+        is_variant = change.kind == "transform" or any(one.about == change.about for one in rivals)
         is_explained = (change.picks_cells and has_plain) or (
-            change.is_by_group and outliers > 0 and trial.gain < outliers + STRONG_GAIN
+            change.kind != "outlier" and trial.gain <= least
         )
-        if (
-            change.kind != "transform"
-            and len(rivals) < _MOST_OFFERED_OF_A_KIND
-            and not (is_variant or is_explained)
-        ):
+        if len(rivals) < _MOST_OFFERED_OF_A_KIND and not (is_variant or is_explained):
             kept.append(trial)
     return kept
 
@@ -192,22 +191,20 @@ def _is_artefact(trial: Trial, trials: list[Trial], fitter: Fitter) -> bool:
 def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
     """Return the trials by their gain, but with the mean first, since a covariance would absorb its misfit.
 
-    A variance also waits for a strong transformation. While the structure fails, rows and levels that are
+    A variance also waits for a transformation. While the structure fails, rows and levels that are
     singled out wait for any strong change of it, unless they are gross outliers.
     """
-    fixed = [one for one in trials if one.change.kind == "fixed"]
-    of_scale = [one.gain for one in trials if one.change.kind == "transform" and one.gain > STRONG_GAIN]
     waits = not (result.only_normality_fails or error_pattern(result).are_gross)
 
+    def leads(first: Trial, other: Trial) -> bool:
+        follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
+        is_large = first.change.is_within_groups or first.gain > _SHARE_TO_LEAD * other.gain
+        return other.change.kind in follows and is_large
+
     def rank(trial: Trial) -> tuple[float, bool, float]:
-        kind = trial.change.kind
-        caps = [STRONG_GAIN] if trial.change.singles_out and waits else []
-        first = [
-            one.gain for one in fixed if one.change.is_within_groups or one.gain > _SHARE_TO_LEAD * trial.gain
-        ]
-        caps += [max(first)] if first and kind in _OF_THE_COVARIANCE else []
-        caps += of_scale if kind == "variance" else []
-        return -min([trial.gain, *caps]), kind in _OF_THE_COVARIANCE, -trial.gain
+        leader = max((one.gain for one in trials if leads(one, trial)), default=math.inf)
+        gain = min(trial.gain, leader, STRONG_GAIN if trial.change.singles_out and waits else math.inf)
+        return -gain, trial.change.kind in _OF_THE_COVARIANCE, -trial.gain
 
     return sorted(trials, key=rank)
 

@@ -42,7 +42,7 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
     for offer in explained.offers[:most]:
         words = f"{offer.change.words} (gain {formats.gain(offer.gain)})."
         if _downweights_rows(before, offer):
-            words += " Check the records first; for a wrong value, write drop in place of downweight."
+            words += " Check the records first, and drop a wrong value."
         found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))
     return found
 

@@ -102,8 +102,7 @@ def test_what_no_normal_model_fits_is_said_and_not_mended(said, response):
     better = lr.improve(lr.fit(MODEL, study(response, groups=100)), **QUICK)
     assert not better.passed and set(better.trail.kind) <= {"fixed", "random"} and len(better.trail) <= 2
     assert better.trail.empty or said != "heavy-tailed"
-    for words in (better.stopped, " ".join(better.diagnosis.summary().split())):
-        assert said in words and "robust intervals" in words
+    assert said in better.stopped and "robust errors" in " ".join(better.summary().split())
 
 
 def test_only_a_few_percent_of_the_rows_are_downweighted():
@@ -114,8 +113,8 @@ def test_only_a_few_percent_of_the_rows_are_downweighted():
 
 
 def test_a_change_that_a_later_one_makes_needless_is_taken_back(monkeypatch):
-    def variance_first(result, kinds):
-        return advise(result, kinds if result.fit.spec.variance else ["variance"])
+    def variance_first(result, kinds, budget):
+        return advise(result, kinds if result.fit.spec.variance else ["variance"], budget)
 
     advise = stepwise.advise
     monkeypatch.setattr(stepwise, "advise", variance_first)
@@ -127,10 +126,10 @@ def test_a_change_that_a_later_one_makes_needless_is_taken_back(monkeypatch):
 
 
 def test_a_candidate_that_cannot_be_bootstrapped_is_passed_over(monkeypatch):
-    def refusing(fit, settings):
+    def refusing(fit, *given):
         if "Worker:Machine" in fit.formula:
             raise lr.LmmresidError("Too many refits did not converge.")
-        return diagnose_fit(fit, settings)
+        return diagnose_fit(fit, *given)
 
     monkeypatch.setattr(stepwise, "diagnose_fit", refusing)
     fit = lr.fit("score ~ Machine + (1 | Worker)", lr.load_dataset("machines"))
@@ -156,7 +155,7 @@ def test_machines_gets_its_interaction_and_the_impact_is_that_of_the_book(machin
     assert machines.trail.change.tolist() == ["(1 | Worker:Machine)"]
     errors = machines.impact.loc["Machine[T.B]", ["std_error_before", "std_error_after"]]
     assert_allclose(errors.astype(float), [1.0539, 2.1770], atol=1e-4)
-    assert "(SE 1.05) to" in " ".join(machines.before.summary().split())
+    assert "the standard error of Machine is 107% larger" in " ".join(machines.summary().split())
 
 
 def test_a_pass_after_a_search_is_called_optimistic_wherever_it_is_shown(machines):
@@ -230,7 +229,7 @@ def test_formulas_are_edited_as_a_person_would(change, formula, expected):
 
 def test_the_summary_of_orthodont_fits_on_a_screen_with_the_cause_first(orthodont_result):
     summary = orthodont_result.summary()
-    order = ["FAIL.", "Likely cause", "M09.3, M13.1", "Does it matter?", "What to try", "Checks"]
+    order = ["FAIL.", "Does it matter?", "Likely cause", "M09.3, M13.1", "What to try", "Checks"]
     assert sorted(order, key=summary.index) == order and len(summary.splitlines()) <= 36
     assert all(name in summary for name in orthodont_result.checks)
     assert "Outliers (" in orthodont_result.summary(verbose=True)

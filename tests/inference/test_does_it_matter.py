@@ -1,6 +1,7 @@
 """The part of a failed diagnosis that says whether a conclusion changes, and the fit command's tables."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from numpy.testing import assert_allclose
 from synthetic import study
 
 import lmmresid as lr
-from lmmresid.advice.sensitivity import compare_analyses
+from lmmresid.advice.sensitivity import Comparison
 from lmmresid.api.diagnosing import Sensitivity
 from lmmresid.cli import main
+from lmmresid.model.question import every_term
 from lmmresid.wording import sensitivity
 
 ENDS = ["estimate", "lower", "upper"]
@@ -21,7 +23,9 @@ QUICK = {"n_sim": 199, "rng": 1, "checks": ["conditional_qq", "conditional_inter
 
 def with_outliers(fit, rows):
     """Return the answer for a diagnosis that found exactly these rows of the design to be outliers."""
-    return Sensitivity._of(compare_analyses(fit._record, np.asarray(rows, dtype=int)))
+    comparison = Comparison(every_term(fit._record), fit._record)
+    made = comparison.add_robust() | comparison.add_without(fit._record, np.asarray(rows, dtype=int))
+    return Sensitivity._of(comparison.record("model", [] if made else ["any other analysis"]))
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +46,7 @@ def test_an_outlier_that_hides_an_effect_is_said_to_matter(masked):
     assert_allclose(found.table.loc["without_outliers"][ENDS], cleaned.coefficients()[ENDS][1:], 1e-5)
     assert_allclose(found.table.loc["robust"][ENDS], result.fit.coefficients(robust=True)[ENDS][1:])
     record = json.loads(json.dumps(result.to_dict(), allow_nan=False))["does_it_matter"]
-    assert record["changed"] == ["x", "time"] and len(record["intervals"]) == 6
+    assert record["changed"] == ["x", "time"] and len(record["intervals"]) == 2 * (3 + len(result.advice()))
     assert record["conclusion"] in " ".join(result.summary().split())
     for page in (
         result.summary(verbose=True),
@@ -50,7 +54,7 @@ def test_an_outlier_that_hides_an_effect_is_said_to_matter(masked):
         record["conclusion"] + record["caveats"][-1],
     ):
         words = " ".join(page.split())
-        assert "Without the outlier, x, time now differ from zero." in words
+        assert re.search("now differs from zero.* also changes for (x|time)", words)
         assert "do not protect variance components, predictions or precision limits" in words
     figure = found.plot()
     assert_allclose(
@@ -71,8 +75,8 @@ def test_a_missing_random_slope_takes_away_a_conclusion():
     own_slope = np.where(data.subject.str[1:].astype(int) % 2, 3.0, -3.0)
     fit = lr.fit("y ~ time + (1 | subject)", data.assign(y=data.y + (0.6 + own_slope) * data.time))
     found = with_outliers(fit, np.arange(0))
-    assert (
-        sensitivity.conclusion(found._record) == "Yes. With robust errors, time no longer differs from zero."
+    assert sensitivity.conclusion(found._record).startswith(
+        "Yes. With robust errors, time no longer differs from zero (p = "
     )
 
 
@@ -94,7 +98,7 @@ def test_it_says_why_there_are_no_robust_errors():
     nothing, trimmed = (with_outliers(fit, np.arange(count)) for count in (0, 2))
     assert "cannot be told" in nothing.summary() and "rater is crossed" in nothing.skipped["robust"]
     assert list(trimmed.table.index) == [("model", "x"), ("without_outliers", "x")]
-    assert "No conclusion" in trimmed.summary()
+    assert (nothing.answer, trimmed.answer) == ("unknown", "holds")
     empty = with_outliers(lr.fit("y ~ 0 + (1 | subject)", study()), np.arange(1))
     assert "no fixed effects" in empty.summary() and empty.to_dict()["intervals"] == []
 
@@ -107,8 +111,8 @@ def test_many_coefficients_take_few_lines():
     sides = np.sign(found.table.lower) + np.sign(found.table.upper)
     changed = {term for term, own in sides.groupby("term") if own.nunique() > 1} - {"Intercept"}
     shown = set(sensitivity.shown_terms(found._record))
-    assert changed and changed == set(found.changed)
-    assert len(shown) == 6 and changed < shown
+    assert changed and not found.changed, "single levels cross the line, but the factor as a whole does not"
+    assert len(shown) == 2
 
 
 def test_the_fit_command_prints_and_records_its_tables(capsys, orthodont):

@@ -77,6 +77,13 @@ class Attendance:
             skips[self.previous[visit > visit[self.previous] + 1]] = True
         return skips
 
+    @property
+    def near_end(self) -> Bools:
+        """For each visit at irregular times, whether the study may have ended before the next one was due."""
+        if self.is_scheduled:
+            return np.zeros(len(self.clock), dtype=bool)
+        return np.asarray(self.clock > self.clock[self.at_risk].max() - np.median(self.time.gaps))
+
     @cached
     def periods(self) -> Ints:
         """For each visit, its place in the schedule, or among many times its stretch of the study."""
@@ -84,7 +91,7 @@ class Attendance:
         if len(times) <= _MOST_VISITS:
             return visits
         edges = np.quantile(self.clock[self.leaves], np.arange(1, _PERIODS) / _PERIODS)
-        return np.searchsorted(edges, self.clock)
+        return np.where(self.near_end, _PERIODS, np.searchsorted(edges, self.clock))
 
     @property
     def clock_title(self) -> str:

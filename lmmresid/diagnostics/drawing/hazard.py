@@ -140,16 +140,27 @@ def _reasons(fit: FitRecord, attendance: Attendance, rows: Ints) -> Iterator[_Re
             terms / seen.std(), np.full((len(rows), 1), -seen.mean() / seen.std()), words, squared
         )
         yield reason
-        if terms is value and not squared and attendance.arm:
-            yield from _within_each_arm(reason, attendance.arm.codes[rows], attendance.arm.levels)
+        if terms is value and not squared:
+            yield from (
+                _confined(reason, own[rows], where) for where, own in _subsets(attendance) if own[rows].any()
+            )
 
 
-def _within_each_arm(reason: _Reason, arms: Ints, names: Floats) -> Iterator[_Reason]:
-    """Yield the reason as it acts in one arm alone."""
-    for code in np.unique(arms):
-        own = (arms == code)[:, None]
-        low, high = (f"{words} in {names[code]}" for words in reason.words)
-        yield _Reason(sparse.csr_array(reason.terms.multiply(own)), reason.shift * own, (low, high))
+def _subsets(attendance: Attendance) -> Iterator[tuple[str, Bools]]:
+    """Yield the visits among which the last value may act otherwise, each with the words for them."""
+    if attendance.arm:
+        for code, name in enumerate(attendance.arm.levels):
+            yield f"in {name}", attendance.arm.codes == code
+    if attendance.near_end.any():  # there the series end for the most part because the study does
+        yield "before the study's end", ~attendance.near_end
+
+
+def _confined(reason: _Reason, own: Bools, where: str) -> _Reason:
+    """Return the reason as it acts in some of the visits alone."""
+    low, high = (f"{words} {where}" for words in reason.words)
+    return _Reason(
+        sparse.csr_array(reason.terms.multiply(own[:, None])), reason.shift * own[:, None], (low, high)
+    )
 
 
 def _logistic(X: Floats, happened: Bools) -> tuple[Floats, float]:
