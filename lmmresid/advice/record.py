@@ -91,7 +91,7 @@ class ImprovementRecord:
             f"No {'further' if self.steps else 'simple'} "
             f"change{' of the allowed kinds' if self.is_restricted else ''} helps."
         )
-        if self.final.only_normality_fails:
+        if self.final.is_good_place_to_stop:
             words = "A right structure with errors that are not normal is a good place to stop."
         if self.hindrance:
             words += f" {self.hindrance.words}"

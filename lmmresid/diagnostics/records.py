@@ -181,6 +181,11 @@ class DiagnosisRecord:
         return not self.passed and self.doubts_normality and self.structure.passed is True
 
     @property
+    def is_good_place_to_stop(self) -> bool:
+        """Whether only normality fails, for a response that a normal model can suit."""
+        return self.only_normality_fails and self.response_kind is None
+
+    @property
     def doubts_normality(self) -> bool:
         """Whether a check fails that is not one of the structure."""
         return any(not (check.passed or check.of_structure) for check in self.checks.values())

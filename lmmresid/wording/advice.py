@@ -59,7 +59,7 @@ def outlook(explained: Explanation, shell: Shell | None) -> str:
     if not explained.offers:
         tried = f" ({plural(explained.n_fitted, 'change')} fitted)" if explained.n_fitted else ""
         stop = (
-            " A right structure is a good place to stop." if explained.diagnosis.only_normality_fails else ""
+            " A right structure is a good place to stop." if explained.diagnosis.is_good_place_to_stop else ""
         )
         return f"No simple change helps{tried}.{slow}{stop}"
     how = "write improve in place of check" if shell else "use lr.improve(fit)"

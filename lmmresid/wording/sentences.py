@@ -57,11 +57,9 @@ def what_fails(result: DiagnosisRecord) -> str:
             f"Which part is wrong cannot be told: alone, the mean and the covariance pass ({p_value}), and "
             f"so does normality."
         )
-    risk = (
-        ""
-        if result.is_slight
-        else " That puts prediction and precision limits at risk, more than the fixed effects."
-    )
+    risk = " That puts prediction and precision limits at risk, more than the fixed effects."
+    if result.is_slight or result.response_kind:  # the caution above it has said what is at risk
+        risk = ""
     return f"The mean and the covariance pass ({p_value}), but normality fails.{risk}"
 
 

@@ -90,7 +90,7 @@ def test_an_added_product_is_centred_so_that_the_treatment_keeps_its_sign():
         better.trail.change.tolist() == ["arm:base"] and not better.to_dict()["diagnosis"]["fit"]["aliased"]
     )
     own, impact = better.fit.fixed_effects.estimate["arm[T.drug]"], better.impact.loc["arm[T.drug]"]
-    assert impact.lower_after < own < impact.upper_after < 0
+    assert own < 0 and own == pytest.approx(impact.estimate_after, abs=impact.std_error_after / 4)
 
 
 def test_groups_with_the_rows_for_it_are_offered_a_variance_each():
