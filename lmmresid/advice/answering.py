@@ -26,16 +26,14 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     if result.passed:
         return comparison.record(MODEL, _unsuited(result))
     reported = ROBUST if has_robust else MODEL
-    structural = [offer for offer in compared if offer.change.kind != "outlier"]
+    structural = [offer for offer in compared if offer.change.kind != "outlier" and offer.is_sound]
     if structural and not result.only_normality_fails:
         best = analyses[structural[0]]
         reported = best.name
-        # One change may not be enough where others help too, and robust errors allow for many of those.
-        if (
-            len(structural) > 1
-            and has_robust
-            and comparison.add(safer := best.with_robust_errors(f"{best.name}, robust"))
-        ):
+        # Robust errors allow for much that a single change leaves wrong.
+        is_enough = len(structural) == 1 and structural[0].change.kind != "fixed"
+        safer = best.with_robust_errors(f"{best.name}, robust")
+        if has_robust and not is_enough and comparison.add(safer):
             reported = safer.name
     answered = {check for offer in compared for check in result.checks_named(*offer.change.shown_by)}
     cluster = comparison.cluster if has_robust else None
@@ -71,13 +69,13 @@ def _of_offer(offer: Offer) -> Analysis:
 
 
 def _unsuited(result: DiagnosisRecord) -> list[str]:
-    return ["a model that suits this kind of response"] if result.response_kind else []
+    return ["no model that suits this kind of response was tried"] if result.needs_other_model else []
 
 
 def _untried(
     result: DiagnosisRecord, answered: set[CheckRecord], cluster: str | None, *, any_analysis: bool
 ) -> list[str]:
-    """Return in words what would have to be tried, and was not.
+    """Return a clause for each cause of the failure that no analysis allows for.
 
     Robust errors allow for any covariance within their clusters, or by row for any variances, but not for a
     wrong mean.
@@ -91,5 +89,5 @@ def _untried(
     faults = [] if result.structure.passed else result.without_excused().decisive_failures(of_structure=True)
     left = [check for check in faults if not (check.slight or check in answered or is_allowed_for(check))]
     parts = dict.fromkeys("mean" if check.family in _OF_THE_MEAN else "covariance" for check in left)
-    untried = [*_unsuited(result), *(f"a model with the right {part}" for part in parts)]
-    return untried or ([] if any_analysis else ["any other analysis"])
+    untried = [*_unsuited(result), *(f"no model with the right {part} was found" for part in parts)]
+    return untried or ([] if any_analysis else ["no other analysis could be made"])

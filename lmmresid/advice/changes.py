@@ -76,7 +76,7 @@ def group_mean(term: str, predictor: str, group: str) -> Change:
     """Return the change that adds a predictor's mean in each level of a grouping factor."""
     words = f"Add {term} to the formula, so that {predictor} stands for its effect within a level of {group}"
     return Change(
-        "fixed", term, words, _SHOW_FIXED[:1], partial(_with_term, term), about=term, is_within_groups=True
+        "fixed", term, words, _SHOW_FIXED[:2], partial(_with_term, term), about=term, is_within_groups=True
     )
 
 

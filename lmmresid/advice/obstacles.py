@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from lmmresid.advice.normality import HEAVY_TAILS, SKEWED, ErrorShape
-from lmmresid.diagnostics.data.response_kind import response_kind
-from lmmresid.model import FitRecord
+from lmmresid.diagnostics import DiagnosisRecord
 
 DISCRETE, BOUNDED = "discrete", "bounded"
 
@@ -17,10 +16,10 @@ class Obstacle:
     words: str
 
 
-def of_response(fit: FitRecord) -> Obstacle | None:
+def of_response(result: DiagnosisRecord) -> Obstacle | None:
     """Return the obstacle, if the response is discrete or piles up at a bound."""
-    kind = response_kind(fit.design)
-    if kind is None or kind.can_be_transformed:
+    kind = result.response_kind
+    if kind is None or not result.needs_other_model:
         return None
     name = DISCRETE if kind.is_discrete else BOUNDED
     return Obstacle(name, f"The response is {name}.")

@@ -30,7 +30,7 @@ _NEARLY_BEST = (
 # misfit cannot be what the covariance absorbs, and many such terms would use up the steps.
 _SHARE_TO_LEAD = 0.25
 _MOST_OFFERED_OF_A_KIND = 2  # which leaves room for the other kinds
-_TRIAL_REPLICATES = 199  # for the verdict on a transformation, where only a pass would justify it
+_TRIAL_REPLICATES = 199  # for the verdict on a transformation
 # The kinds that are still tried for a discrete or bounded response.
 _FOR_ANY_RESPONSE = ("fixed", "random", "correlation")
 _OF_THE_COVARIANCE = ("random", "variance", "correlation")
@@ -45,6 +45,7 @@ class Trial:
     ml: FitRecord
     _spec: Specification
     _fitter: Fitter
+    is_sound: bool = True
 
     @cached
     def fit(self) -> FitRecord | None:
@@ -60,6 +61,7 @@ class Offer:
     change: Change
     gain: float
     fit: FitRecord
+    is_sound: bool  # False for a transformation with which the structure is not seen to pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,9 @@ class Advice:
     @cached
     def offers(self) -> tuple[Offer, ...]:
         """The trials that can be fitted by the user's own method."""
-        return tuple(Offer(trial.change, trial.gain, trial.fit) for trial in self.trials if trial.fit)
+        return tuple(
+            Offer(trial.change, trial.gain, trial.fit, trial.is_sound) for trial in self.trials if trial.fit
+        )
 
 
 def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Budget | None = None) -> Advice:
@@ -86,7 +90,7 @@ def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Bud
         return Advice()
     # The data's own warnings were given with the first fit.
     with warnings.catch_warnings(action="ignore", category=LmmresidWarning), np.errstate(all="ignore"):
-        obstacle = obstacles.of_response(result.fit)
+        obstacle = obstacles.of_response(result)
         fitter = Fitter(result.fit, budget)
         kinds = [kind for kind in KINDS if kind in kinds and (not obstacle or kind in _FOR_ANY_RESPONSE)]
         trials = _worth_offering(_helpful_trials(result, fitter, kinds), result, fitter)
@@ -169,13 +173,14 @@ def _best_scale(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter) ->
         return []
     least = min(_NEARLY_BEST * trials[0].gain, trials[0].gain - STRONG_GAIN)
     best = next((one for one in trials if one.change.is_logarithm and one.gain >= least), trials[0])
-    if not scale_needs_a_pass(best.change, result):
+    needs_a_pass, is_sound = scale_needs_a_pass(best.change, result), False
+    if best.fit and fitter.spend(diagnosis_seconds(best.fit, _TRIAL_REPLICATES)):
+        with suppress(LmmresidError):
+            after = result.rediagnose(best.fit, _TRIAL_REPLICATES)
+            is_sound = after.passed or (not needs_a_pass and bool(after.structure.passed))
+    if is_sound:
         return [best]
-    if best.fit is None or not fitter.spend(diagnosis_seconds(best.fit, _TRIAL_REPLICATES)):
-        return []
-    with suppress(LmmresidError):
-        return [best] if result.rediagnose(best.fit, _TRIAL_REPLICATES).passed else []
-    return []
+    return [] if needs_a_pass else [replace(best, is_sound=False)]
 
 
 def _is_artefact(trial: Trial, trials: list[Trial], fitter: Fitter) -> bool:
@@ -197,16 +202,17 @@ def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
     waits = not (result.only_normality_fails or error_pattern(result).are_gross)
 
     def leads(first: Trial, other: Trial) -> bool:
+        if first.change.is_within_groups:
+            return other.change.kind not in ("fixed", "outlier")
         follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
-        is_large = first.change.is_within_groups or first.gain > _SHARE_TO_LEAD * other.gain
-        return other.change.kind in follows and is_large
+        return other.change.kind in follows and first.gain > _SHARE_TO_LEAD * other.gain
 
-    def rank(trial: Trial) -> tuple[float, bool, float]:
-        leader = max((one.gain for one in trials if leads(one, trial)), default=math.inf)
-        gain = min(trial.gain, leader, STRONG_GAIN if trial.change.singles_out and waits else math.inf)
-        return -gain, trial.change.kind in _OF_THE_COVARIANCE, -trial.gain
+    def gain_in_line(trial: Trial) -> float:
+        leader = max((gain_in_line(one) for one in trials if leads(one, trial)), default=math.inf)
+        gain = min(trial.gain, STRONG_GAIN if trial.change.singles_out and waits else math.inf)
+        return min(gain, math.nextafter(leader, 0))
 
-    return sorted(trials, key=rank)
+    return sorted(trials, key=lambda trial: (-gain_in_line(trial), -trial.gain))
 
 
 def _candidates(result: DiagnosisRecord, kind: Kind) -> Iterator[Change]:

@@ -181,9 +181,14 @@ class DiagnosisRecord:
         return not self.passed and self.doubts_normality and self.structure.passed is True
 
     @property
+    def needs_other_model(self) -> bool:
+        """Whether the response is of a kind that no normal model suits, on any scale."""
+        return self.response_kind is not None and not self.response_kind.can_be_transformed
+
+    @property
     def is_good_place_to_stop(self) -> bool:
         """Whether only normality fails, for a response that a normal model can suit."""
-        return self.only_normality_fails and self.response_kind is None
+        return self.only_normality_fails and not self.needs_other_model
 
     @property
     def doubts_normality(self) -> bool:

@@ -41,6 +41,8 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
     found = []
     for offer in explained.offers[:most]:
         words = f"{offer.change.words} (gain {formats.gain(offer.gain)})."
+        if not offer.is_sound:
+            words += " Keep it only if further changes make the structure pass."
         if _downweights_rows(before, offer):
             words += " Check the records first, and drop a wrong value."
         found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))

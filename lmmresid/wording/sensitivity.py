@@ -28,7 +28,7 @@ def conclusion(found: SensitivityRecord) -> str:
     """Return the answer to "Does it matter?" in a few sentences."""
     if found.table.empty:
         return "The model has no fixed effects whose conclusions could change."
-    untried = f"{listing(found.untried, 3)} could not be tried"
+    untried = ", and ".join(found.untried)
     if found.answer == "unknown":
         made = f" {_nothing_changes(found)}" if _others(found) else ""
         return f"That cannot be told, since {untried}.{made}"

@@ -56,7 +56,7 @@ def test_a_wrong_mean_that_cannot_be_mended_leaves_the_answer_unknown(monkeypatc
         lr.fit(trial.formula, trial.draw(np.random.default_rng(1))), focus="arm:week", **QUICK
     )
     assert result.does_it_matter().answer == "unknown"
-    assert "a model with the right mean could not be tried" in words(result)
+    assert "no model with the right mean was found" in words(result)
 
 
 def test_confounding_between_subjects_is_named_and_mended():

@@ -14,9 +14,10 @@ from lmmresid.model import FitRecord
 # such as "leave above 8" separates the rows, yet allows a hazard that is nearly such a step.
 _PRIOR_SD = 4.0
 _MOST_STEPS, _CONVERGED = 50, 1e-6  # of Newton's method, which usually needs under ten
-# Falls in deviance. A reason is allowed for at AIC's 2, since leaving out a real one raises false alarms. It
-# is told to the reader only at the 1% point of chi-squared, since several are tried.
-_WORTH_KEEPING, _WORTH_TELLING = 2.0, 6.63
+# Falls in deviance. A reason is clear at the 1% point of chi-squared, since several are tried. The first must
+# be: a hazard fitted to chance would copy the data's quirks into the replicates, and hide faults. Further
+# ones need only AIC's 2, since leaving out a real one raises false alarms.
+_WORTH_KEEPING, _CLEAR = 2.0, 6.63
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def fit_hazard(fit: FitRecord, attendance: Attendance, at_risk: Bools, event: Bo
         fits = {one: _logistic(np.hstack([columns, values]), happened) for one, values in unused.items()}
         best = min(fits, key=lambda one: fits[one][1])
         gain = deviance - fits[best][1]
-        if gain < _WORTH_KEEPING:
+        if gain < (_WORTH_KEEPING if chosen else _CLEAR):
             break
         chosen.append((best, gain))
         columns = np.hstack([columns, unused.pop(best)])
@@ -92,7 +93,7 @@ def fit_hazard(fit: FitRecord, attendance: Attendance, at_risk: Bools, event: Bo
     told = [
         reason.words[int(slope > 0)]
         for at, (slope, (reason, gain)) in enumerate(zip(slopes, chosen, strict=True))
-        if gain > _WORTH_TELLING and not (reason.squared and at)
+        if gain >= _CLEAR and not (reason.squared and at)
     ]
     straight = [(slope, reason) for slope, reason in weighted if not reason.squared]
     linear = _Reason(
