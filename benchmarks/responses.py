@@ -60,7 +60,7 @@ UNSUITED = {
     "15% set to half the limit, two decimals": replaced(0.15, 0.5, 2),
     "Poisson counts near 1": lambda rng, mean, z: rng.poisson(np.exp(0.6 * mean)),
     "Poisson counts near 8": lambda rng, mean, z: rng.poisson(8 * np.exp(0.6 * mean)),
-    "Poisson counts near 100": lambda rng, mean, z: rng.poisson(100 * np.exp(0.6 * mean)),
+    "Poisson counts near 25": lambda rng, mean, z: rng.poisson(25 * np.exp(0.6 * mean)),
     "Overdispersed counts near 30": lambda rng, mean, z: rng.poisson(rng.gamma(3, 10 * np.exp(0.6 * mean))),
 }
 NORMAL = {

@@ -38,6 +38,9 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     answered = {check for offer in compared for check in result.checks_named(*offer.change.shown_by)}
     cluster = comparison.cluster if has_robust else None
     untried = _untried(result, answered, cluster, any_analysis=has_robust or has_trimmed or bool(compared))
+    links_rows = [offer for offer in structural if offer.change.kind in ("random", "correlation")]
+    if cluster in (None, "row") and links_rows and structural[0] not in links_rows:
+        untried.append("no single change mends all that is wrong")
     return comparison.record(reported, untried)
 
 
@@ -53,6 +56,12 @@ def answer_for_search(
         has_robust = comparison.add(safer := last.with_robust_errors(ROBUST))
         reported = safer.name if has_robust else reported
         comparison.add_without(final.fit, outlier_rows(final.interval))
+    if (
+        final.fit.design.response != first.fit.design.response
+    ):  # only its own scale can show that an error moves
+        comparison.add(
+            Analysis("first, robust", "first model, robust", "with robust errors", first.fit, robust=True)
+        )
     if other_scale:
         response = other_scale.design.response
         comparison.add(Analysis(response, response, f"with {response}", other_scale))

@@ -26,7 +26,9 @@ def changes_for(fit: FitRecord, extension: Extension) -> Iterator[Change]:
     if extension.form == "curve":
         yield from _curves(fit, extension.parts[0])
     elif extension.form == "product":
-        yield changes.fixed(extension.term, _product(fit, *extension.parts))
+        first, second = extension.parts
+        if first.is_factor or not _is_straight(fit, first.text, second):  # or it is a square by another name
+            yield changes.fixed(extension.term, _product(fit, first, second))
     elif extension.form == "group mean":
         assert extension.group is not None
         yield changes.group_mean(extension.term, unquoted(extension.parts[0].column), extension.group.name)
@@ -88,4 +90,8 @@ def _is_straight(fit: FitRecord, variable: str, number: Predictor) -> bool:
         values = fit.covariate(variable)
     except LmmresidError:  # it is a factor, or has several columns
         return False
-    return bool(np.ptp(values) and 1 - abs(np.corrcoef(values, number.values)[0, 1]) < _STRAIGHT)
+    return bool(
+        np.ptp(values)
+        and not number.is_factor
+        and 1 - abs(np.corrcoef(values, number.values)[0, 1]) < _STRAIGHT
+    )

@@ -94,7 +94,7 @@ def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Bud
         fitter = Fitter(result.fit, budget)
         kinds = [kind for kind in KINDS if kind in kinds and (not obstacle or kind in _FOR_ANY_RESPONSE)]
         trials = _worth_offering(_helpful_trials(result, fitter, kinds), result, fitter)
-        trials = _in_order([one for one in trials if not _is_artefact(one, trials, fitter)], result)
+        trials = _in_order(_without_artefacts(trials, fitter), result)
         # A wrong structure, too, makes the errors look heavy-tailed, so that is said only once none is found.
         if not obstacle and (result.only_normality_fails or all(one.change.singles_out for one in trials)):
             obstacle = obstacles.of_errors(error_pattern(result).rest)
@@ -183,32 +183,52 @@ def _best_scale(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter) ->
     return [] if needs_a_pass else [replace(best, is_sound=False)]
 
 
-def _is_artefact(trial: Trial, trials: list[Trial], fitter: Fitter) -> bool:
-    """Whether a fixed term gains only because the covariance is wrong: beside its best change it does not."""
-    rivals = [one for one in trials if one.change.kind in _OF_THE_COVARIANCE and one.gain > trial.gain]
-    if trial.change.kind != "fixed" or trial.change.is_within_groups or not rivals:
-        return False
-    best = max(rivals, key=lambda one: one.gain).ml
-    both = fitter.fit(trial.change.apply(best.spec))
-    return both is not None and best.bic - both.bic <= STRONG_GAIN
+def _without_artefacts(trials: list[Trial], fitter: Fitter) -> list[Trial]:
+    """Return the trials without those that gain only because the other part of the model is wrong.
+
+    A fixed term must still gain beside the best change of the covariance, and such a change beside a fixed
+    term that goes before it.
+    """
+    fixed = [one for one in trials if one.change.kind == "fixed"]
+    of_covariance = [one for one in trials if one.change.kind in _OF_THE_COVARIANCE]
+
+    def gains_beside(trial: Trial, others: list[Trial]) -> bool:
+        if not others:
+            return True
+        best = max(others, key=lambda one: one.gain).ml
+        both = fitter.within_budget(trial.change.apply(best.spec))
+        return both is None or best.bic - both.bic - trial.change.charge > least_gain(trial.change)
+
+    real = [
+        one
+        for one in fixed
+        if one.change.is_within_groups
+        or gains_beside(one, [other for other in of_covariance if other.gain > one.gain])
+    ]
+    real += [
+        one for one in of_covariance if gains_beside(one, [first for first in real if _leads(first, one)])
+    ]
+    return [one for one in trials if one in real or one not in (*fixed, *of_covariance)]
+
+
+def _leads(first: Trial, other: Trial) -> bool:
+    """Whether a change of the mean is to be made before another, which would absorb its misfit."""
+    if first.change.is_within_groups:
+        return other.change.kind not in ("fixed", "outlier")
+    follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
+    return other.change.kind in follows and first.gain > _SHARE_TO_LEAD * other.gain
 
 
 def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
-    """Return the trials by their gain, but with the mean first, since a covariance would absorb its misfit.
+    """Return the trials by their gain, each after a change of the mean that leads it.
 
-    A variance also waits for a transformation. While the structure fails, rows and levels that are
+    While the structure fails, rows and levels that are
     singled out wait for any strong change of it, unless they are gross outliers.
     """
     waits = not (result.only_normality_fails or error_pattern(result).are_gross)
 
-    def leads(first: Trial, other: Trial) -> bool:
-        if first.change.is_within_groups:
-            return other.change.kind not in ("fixed", "outlier")
-        follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
-        return other.change.kind in follows and first.gain > _SHARE_TO_LEAD * other.gain
-
     def gain_in_line(trial: Trial) -> float:
-        leader = max((gain_in_line(one) for one in trials if leads(one, trial)), default=math.inf)
+        leader = max((gain_in_line(one) for one in trials if _leads(one, trial)), default=math.inf)
         gain = min(trial.gain, STRONG_GAIN if trial.change.singles_out and waits else math.inf)
         return min(gain, math.nextafter(leader, 0))
 

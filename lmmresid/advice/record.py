@@ -32,6 +32,7 @@ class Step:
     change: Change
     gain: float
     p_value: float
+    goes_back: bool = False  # it was made to an earlier model than the last one of the search
 
 
 @dataclass(frozen=True, eq=False)

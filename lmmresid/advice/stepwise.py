@@ -229,7 +229,7 @@ class _Search:
         except LmmresidError:
             self._n_passed_over += 1
             return None
-        step = Step(trial.change, trial.gain, result.p_value)
+        step = Step(trial.change, trial.gain, result.p_value, goes_back=state is not self._states[-1])
         self._states.append(_State(result, state, (*steps, step), ml))
         self._listener(result, step)
         return self._states[-1]

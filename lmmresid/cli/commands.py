@@ -5,7 +5,7 @@ import json
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -71,6 +71,7 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
         else:
             final, better = found, None
         result = record_of(final)
+        shell = replace(shell, question=result.chosen_question)
         printout = _Printout([_summary(final, better, shell, verbose=args.verbose)])
         if precision is not None and not result.passed:
             precision.attrs["notes"].insert(0, sentences.precision_in_doubt(result))

@@ -132,7 +132,7 @@ def shell(args: Namespace) -> Shell:
     """Return what a printed command must keep to read the same rows and make the same checks."""
     kept = ("where", "label", "kinship", *USUAL_OPTIONS, "alpha", "band")
     given = reading_options(args) | {name: getattr(args, name) for name in kept}
-    return Shell(args.data, tuple(as_flags(given)), args.focus, args.reference)
+    return Shell(args.data, tuple(as_flags(given)))
 
 
 def run_options(args: Namespace) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from lmmresid.diagnostics.data.rounding import Rounding
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.drawing.dropout import Dropout
 from lmmresid.model import FitRecord
-from lmmresid.model.question import Focus, Question, every_term
+from lmmresid.model.question import Question, every_term
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,8 +136,6 @@ class DiagnosisRecord:
     deferred_structure: Deferred[StructureRecord]
     # Diagnoses a changed model likewise, with at most so many replicates.
     rediagnose: Callable[[FitRecord, int], "DiagnosisRecord"]
-    focus: Focus
-    reference: Any
     outliers: pd.DataFrame
     alpha: float
     band: str

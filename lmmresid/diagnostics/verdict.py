@@ -62,8 +62,6 @@ def diagnose_quietly(
         p_value=p_value,
         deferred_structure=Deferred(partial(judge_structure, fit, built_in, found.recipe)),
         rediagnose=partial(_diagnose_other, built_in),
-        focus=settings.focus,
-        reference=settings.reference,
         outliers=outlier_table(fit, interval, qq_of_errors(checks), found.timeline),
         alpha=settings.alpha,
         band=settings.band,

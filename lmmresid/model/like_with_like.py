@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lmmresid.core.array_types import Floats, Ints
+from lmmresid.core.rank import spans
 from lmmresid.design.predictors import Predictors
 from lmmresid.formula.expressions import parse
 from lmmresid.formula.syntax import parse_formula
@@ -76,9 +77,13 @@ def _added_columns(first: FitRecord, other: FitRecord) -> list[Floats]:
     """Return what each of the other's terms has beyond those terms of the first fit that it holds."""
     rows = other.design.rows
     own = term_columns(first, rows)
+    ones = np.ones((len(rows), 1))
+    constant = (
+        ones if spans(first.design.X, np.ones((first.n_obs, 1))) else ones[:, :0]
+    )  # as 0 + arm holds it
     added = []
     for term in term_columns(other, rows):
-        held = np.hstack([np.empty((len(rows), 0)), *(one.X for one in own if one.sources <= term.sources)])
+        held = np.hstack([constant, *(one.X for one in own if one.sources <= term.sources)])
         held = held / np.linalg.norm(held, axis=0).clip(min=np.finfo(float).tiny)
         rest = term.X - held @ np.linalg.lstsq(held, term.X)[0]
         added.append(rest[:, np.linalg.norm(rest, axis=0) > _SPANNED * np.linalg.norm(term.X, axis=0)])

@@ -1,7 +1,8 @@
 """What the user wants to know of a model: some linear functions of its coefficients."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from lmmresid.core.array_types import Floats
 from lmmresid.core.backticks import unquoted
 from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.formula.syntax import split
+from lmmresid.formula.values import spelled
 from lmmresid.model.like_with_like import carried, term_columns
 from lmmresid.model.record import FitRecord
 
@@ -34,7 +36,23 @@ class Question:
     weights: Floats
     offset: Floats
     judged_as: tuple[str, ...]
-    is_chosen: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_chosen(self) -> bool:
+        return bool(self.options)
+
+    def options_for(self, fit: FitRecord) -> dict[str, Any]:
+        """Return the options that ask this of a changed model, or none if they mean something else there."""
+        with suppress(LmmresidError):
+            asked = (
+                self
+                if fit is self.fit
+                else chosen_question(fit, self.options.get("focus"), self.options.get("reference"))
+            )
+            if asked and asked.names == self.names:
+                return dict(self.options)
+        return {}
 
     def estimates(self, fit: FitRecord, *, robust: bool = False) -> pd.DataFrame:
         """Return the quantities' intervals under a fit of the same data, with `judged_p_value`.
@@ -81,7 +99,8 @@ def chosen_question(fit: FitRecord, focus: Focus, reference: Any = None) -> Ques
     parts = [_asked(fit, coefficients, entry, reference) for entry in entries if coefficients]
     if reference is not None and not any(is_difference for _, is_difference in parts):
         raise LmmresidError(
-            'reference is the level that differences start from. Give it with a focus such as "arm | visit".'
+            'reference is the level that differences start from. Give it with a focus such as "arm | '
+            'visit"; for codes, write factor(arm) in the formula.'
         )
     if not parts:
         return None
@@ -94,17 +113,9 @@ def chosen_question(fit: FitRecord, focus: Focus, reference: Any = None) -> Ques
         weights=np.vstack([part.weights for part, _ in parts])[first],
         offset=np.concatenate([part.offset for part, _ in parts])[first],
         judged_as=tuple(judged_as[at] for at in first),
-        is_chosen=True,
+        options={"focus": focus if isinstance(focus, str) else entries}
+        | ({} if reference is None else {"reference": spelled(reference)}),
     )
-
-
-def can_be_asked(fit: FitRecord, focus: Focus, reference: Any) -> bool:
-    """Whether a focus names something of this fit. A changed model may have lost the name."""
-    try:
-        chosen_question(fit, focus, reference)
-    except LmmresidError:
-        return False
-    return True
 
 
 def factor_and_by(request: str, data: pd.DataFrame, option: str) -> tuple[str, str | None]:
@@ -136,7 +147,7 @@ def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -
         return _part(coefficients, [names.index(name) for name in own], together=True), False
     factor, by = factor_and_by(entry, fit.data, "focus")
     if by is None and unquoted(factor) not in (*factors, *fit.design.columns):
-        raise unknown_name("focus", entry, [*names, *dict.fromkeys(coefficients.judged_as), *factors])
+        raise unknown_name("focus", entry, dict.fromkeys([*names, *coefficients.judged_as, *sorted(factors)]))
     found = fit.inference.against_reference(factor, by, reference)
     weights = found.L @ fit.problem.x_scaling
     if np.isnan(weights).all():
@@ -148,7 +159,8 @@ def _coefficients_of_term(fit: FitRecord, entry: str) -> list[str]:
     """Return the coefficients of the term so written, in any order of its variables, or none."""
     wanted = sorted(unquoted(part).replace(" ", "") for part in split(entry, ":"))
     for term in term_columns(fit, fit.design.rows):
-        if sorted(part.replace(" ", "") for part in term.variables) == wanted:
+        spellings = [term.variables, *([list(map(str, term.sources))] if len(term.variables) > 1 else [])]
+        if any(sorted(part.replace(" ", "") for part in parts) == wanted for parts in spellings):
             columns = {column.tobytes() for column in term.X.T}
             return [
                 name

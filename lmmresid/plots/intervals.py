@@ -13,7 +13,7 @@ from lmmresid.plots.style import INSIDE, OUTSIDE, PALETTE, shortened, style_axes
 from lmmresid.wording import formats, sensitivity
 
 # In inches.
-_LABELS, _WIDTH, _MARGIN = 1.9, 2.3, 0.2  # across: the names of the analyses, the strip, and a gap
+_LABELS, _WIDTH, _MARGIN = 2.0, 2.2, 0.2  # across: the names of the analyses, the strip, and a gap
 _LINE, _ABOVE, _BELOW = 0.15, 0.25, 0.25  # down: each interval, the title, and the ticks
 
 
@@ -45,7 +45,7 @@ def _draw_strip(ax: Axes, found: SensitivityRecord, term: str) -> None:
     place = ax.get_yaxis_transform()
     for line, (name, row) in enumerate(own.items()):
         marks: dict[str, Any] = (OUTSIDE if row["changes"] else INSIDE) | {"ms": 5}
-        label = shortened(found.analyses[name].heading, 30)
+        label = shortened(found.analyses[name].heading, 27)
         style = text_style(label, 8, bold=name == found.reported)
         ax.text(-0.02, line, label, transform=place, ha="right", va="center", **style)
         if found.scale_of(name) is None:

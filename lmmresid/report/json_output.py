@@ -49,8 +49,11 @@ def diagnosis_json(explained: Explanation, shell: Shell | None = None) -> dict[s
         time=str(result.timeline) if result.timeline else None,
         rounding=result.rounding.step if result.rounding else None,
         response_kind=result.response_kind.name if result.response_kind else None,
-        focus=result.focus,
-        reference=result.reference,
+        **{
+            "focus": None,
+            "reference": None,
+            **(result.chosen_question.options if result.chosen_question else {}),
+        },
         notes=result.notes,
         checks={name: _check_fields(explained, check) for name, check in result.checks.items()},
         outliers=rows_of(result.outliers, "row"),

@@ -91,7 +91,8 @@ def step_words(result: DiagnosisRecord, step: Step | None) -> str:
     status = f"{'passes' if result.passed else 'fails'} ({sentences.p_text(result.p_value)})"
     if step is None:
         return f"The first model {status}."
-    return f"{step.change.words} (gain {formats.gain(step.gain)}): it {status}."
+    back = "Back to an earlier model. " if step.goes_back else ""
+    return f"{back}{step.change.words} (gain {formats.gain(step.gain)}): it {status}."
 
 
 def taken_back(better: ImprovementRecord) -> str:

@@ -16,7 +16,7 @@ from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.diagnostics.checks import is_built_in
 from lmmresid.diagnostics.settings import USUAL_OPTIONS
 from lmmresid.model import FitRecord
-from lmmresid.model.question import Focus, can_be_asked
+from lmmresid.model.question import Question
 
 _MOST_NAMED_ROWS = 30  # more would fill the screen, and their positions are shorter
 # A call or command leaves out the settings that have these values.
@@ -37,12 +37,11 @@ class Shell:
 
     data: str
     flags: tuple[str, ...] = ()
-    focus: Focus = None
-    reference: Any = None
+    question: Question | None = None
 
     def command(self, fit: FitRecord, *more: str) -> str:
         """Return the command that checks a model whose table was read as this command reads it."""
-        asked = as_flags(_question_options(fit, self.focus, self.reference))
+        asked = as_flags(_question_options(self.question, fit))
         return self.command_for(fit.spec, fit.data.index, *asked, *more)
 
     def command_for(self, spec: Specification, row_labels: Any, *more: str) -> str:
@@ -87,17 +86,12 @@ def as_flags(settings: dict[str, Any]) -> list[str]:
 
 def settings_of(result: DiagnosisRecord) -> dict[str, Any]:
     """Return the options of `diagnose` that decide what is checked, and how strictly."""
-    asked = _question_options(result.fit, result.focus, result.reference)
+    asked = _question_options(result.chosen_question, result.fit)
     return {**result.options, **asked, "alpha": result.alpha, "band": result.band}
 
 
-def _question_options(fit: FitRecord, focus: Focus, reference: Any) -> dict[str, Any]:
-    """Return the options that name the user's question, unless a changed model has lost that name."""
-    if focus is None or not can_be_asked(fit, focus, reference):
-        return {}
-    return {"focus": focus if isinstance(focus, str) else list(focus)} | (
-        {} if reference is None else {"reference": str(reference)}
-    )
+def _question_options(question: Question | None, fit: FitRecord) -> dict[str, Any]:
+    return question.options_for(fit) if question else {}
 
 
 def simulation_flags(result: DiagnosisRecord) -> list[str]:
@@ -142,7 +136,7 @@ def python_script(result: DiagnosisRecord) -> str:
         arguments.append(
             f"checks=[{', '.join(repr(name) if is_built_in(name) else name for name in checks)}]"
         )
-    for name, value in (result.options | _question_options(fit, result.focus, result.reference)).items():
+    for name, value in (result.options | _question_options(result.chosen_question, fit)).items():
         if name != "checks":
             arguments.append(f"{name}={value!r}" if isinstance(value, str) else f"{name}={value}")
     if result.seed is not None:

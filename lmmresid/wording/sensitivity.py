@@ -102,13 +102,21 @@ def _lead(found: SensitivityRecord) -> Row:
     table = found.table
     rows = _rows(found, table["changes"]) or _rows(found, table["moves"])
 
-    def weight(row: Row) -> tuple[bool, bool, float, float]:
+    order = list(found.analyses)
+
+    def weight(row: Row) -> tuple[bool, bool, int, float, float]:
         before = _row(found, MODEL, row["term"])
         size = _movement(row)
         if row["changes"]:
             size = abs(_normal_score(row) - _normal_score(before))
         own_shift = np.nan_to_num(abs(row["estimate"] - before["estimate"]) / before["std_error"])
-        return not _is_borderline(found, row), row["analysis"] == found.reported, size, own_shift
+        return (
+            not _is_borderline(found, row),
+            row["analysis"] == found.reported,
+            -order.index(row["analysis"]),
+            size,
+            own_shift,
+        )
 
     return max(rows, key=weight)
 

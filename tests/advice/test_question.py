@@ -55,6 +55,13 @@ def test_a_curve_gives_its_straight_line_trend(data, curve):
     assert_allclose(ours.estimate, lines[ours.index], atol=1e-8)
 
 
+def test_the_slope_is_the_same_with_a_mean_for_each_arm(data):
+    one, other = (
+        answered(f"y ~ {arm} + week", f"y ~ {arm} + week + I(week^2)", data) for arm in ("arm", "0 + arm")
+    )
+    assert other.estimate["week"] == pytest.approx(one.estimate["week"])
+
+
 def test_a_curve_takes_out_the_bias_of_a_shorter_follow_up(data):
     short = data[(data.arm == "control") | (data.week < 4)]
     curved = smf.ols("y ~ arm * week + I(week**2)", short).fit().params["arm[T.drug]:week"]

@@ -21,7 +21,7 @@ NAMES = {
     "15% set to half the limit": "floor",
     "Poisson counts near 1": "count",
     "Poisson counts near 8": "count",
-    "Poisson counts near 100": "count",
+    "Poisson counts near 25": "count",
 }
 LIKE_A_SCALE = "Rounded to 1 sd, around 3"
 
@@ -48,7 +48,7 @@ def test_a_transformation_does_not_hide_it(title):
 
 
 @pytest.mark.parametrize(
-    "maker", [NORMAL[LIKE_A_SCALE], UNSUITED["Poisson counts near 1"], UNSUITED["Poisson counts near 100"]]
+    "maker", [NORMAL[LIKE_A_SCALE], UNSUITED["Poisson counts near 1"], UNSUITED["Poisson counts near 25"]]
 )
 def test_the_words_admit_that_whole_numbers_may_be_rounded(maker):
     assert "rounded" in kind_of(trial(np.random.default_rng(1), maker)).words

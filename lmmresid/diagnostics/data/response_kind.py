@@ -21,6 +21,8 @@ _FULL_TOP = 0.15  # of the rows on the highest value, which shows a scale whose 
 
 # These limits are judgements: wider ones would deny a transformation to responses that it suits.
 _HIGHEST_MEDIAN_COUNT = 5  # of counts that start at zero
+# Larger counts are near enough to normal, and cannot be told from weights in grams or sums of scores.
+_HIGHEST_MEDIAN_LARGE_COUNT = 40
 _SKEWED_AS_COUNTS = 1.0  # the skewness of larger ones that reach down to 0 or 1
 # Counts far from zero show only by a variance that follows the mean, and is about as large.
 _DISPERSION = (0.6, 3.0)
@@ -80,7 +82,12 @@ def response_kind(design: Design) -> ResponseKind | None:
         # Zeros that stand apart from the other values, with no 1, are those of an amount.
         if is_small_count or (floor and values[1] == 1 and is_skewed):
             return _count(values, counts)
-        if not floor and ((values[0] <= 1 and is_skewed) or _varies_as_counts(design, x, residuals, df)):
+        is_low = np.median(x) <= _HIGHEST_MEDIAN_LARGE_COUNT
+        if (
+            is_low
+            and not floor
+            and ((values[0] <= 1 and is_skewed) or _varies_as_counts(design, x, residuals, df))
+        ):
             return _large_count(values)
     return _bounded(values, counts, floor=floor, ceiling=ceiling) if floor or ceiling else None
 

@@ -151,7 +151,7 @@ def _subsets(attendance: Attendance) -> Iterator[tuple[str, Bools]]:
     """Yield the visits among which the last value may act otherwise, each with the words for them."""
     if attendance.arm:
         for code, name in enumerate(attendance.arm.levels):
-            yield f"in {name}", attendance.arm.codes == code
+            yield f"in {attendance.arm.name} {name}", attendance.arm.codes == code
     if attendance.near_end.any():  # there the series end for the most part because the study does
         yield "before the study's end", ~attendance.near_end
 

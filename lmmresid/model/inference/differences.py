@@ -31,15 +31,16 @@ class Differences:
     index: "pd.Index[Any]"
     L: Floats
     offset: Floats
+    prefix: str  # the factor's name, where its levels say nothing without it
 
     @property
     def titles(self) -> list[str]:
         """The labels as one text each, such as "drug - placebo at week 4"."""
         if self.index.nlevels == 1:
-            return list(map(str, self.index))
+            return [f"{self.prefix}{pair}" for pair in self.index]
         names = self.index.names[:-1]
         return [
-            f"{pair} at "
+            f"{self.prefix}{pair} at "
             f"{', '.join(f'{name} {spelled(level)}' for name, level in zip(names, by, strict=True))}"
             for *by, pair in self.index
         ]
@@ -87,7 +88,12 @@ def differences_of(means: MarginalMeans, estimable: Estimable, pairs: Pairs) -> 
             [*(means.index.get_level_values(at)[first] for at in range(means.n_by)), index]
         )
     L = estimable(means.weights[first] - means.weights[second])
-    return Differences(index, L, means.offset[first] - means.offset[second])
+    are_words = all(
+        isinstance(level, str) and not level.isdigit() for level in means.index.get_level_values(-1)
+    )
+    return Differences(
+        index, L, means.offset[first] - means.offset[second], "" if are_words else f"{_factor_name(means)} "
+    )
 
 
 def _families(means: MarginalMeans) -> list[Ints]:

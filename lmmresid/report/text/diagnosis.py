@@ -73,7 +73,7 @@ def _failures(result: DiagnosisRecord) -> list[CheckRecord]:
 
 
 def _excused_lines(result: DiagnosisRecord) -> list[str]:
-    names = [check.name for check in result.excused()]
+    names = [check.name for check in result.excused() if result.only_normality_fails]
     return [wrapped(f"Failed {sentences.EXCUSED}: {', '.join(names)}.", "  ")] if names else []
 
 
