@@ -15,6 +15,7 @@ from lmmresid.advice.changes import KINDS, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
 from lmmresid.advice.normality import error_pattern
 from lmmresid.core.cache import cached
+from lmmresid.core.work import OverBudget
 from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.errors import LmmresidError, LmmresidWarning
@@ -174,9 +175,12 @@ def _best_scale(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter) ->
     least = min(_NEARLY_BEST * trials[0].gain, trials[0].gain - STRONG_GAIN)
     best = next((one for one in trials if one.change.is_logarithm and one.gain >= least), trials[0])
     needs_a_pass, is_sound = scale_needs_a_pass(best.change, result), False
-    if best.fit and fitter.spend(diagnosis_seconds(best.fit, _TRIAL_REPLICATES)):
-        with suppress(LmmresidError):
-            after = result.rediagnose(best.fit, _TRIAL_REPLICATES)
+    if fit := best.fit:
+        with (
+            suppress(LmmresidError, OverBudget),
+            fitter.budget.spending(diagnosis_seconds(fit, _TRIAL_REPLICATES)),
+        ):
+            after = result.rediagnose(fit, _TRIAL_REPLICATES)
             is_sound = after.passed or (not needs_a_pass and bool(after.structure.passed))
     if is_sound:
         return [best]

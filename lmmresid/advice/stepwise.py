@@ -15,6 +15,7 @@ from lmmresid.bands import check_alpha
 from lmmresid.core.arguments import checked_count, one_or_several
 from lmmresid.core.cache import cached
 from lmmresid.core.seeds import Streams
+from lmmresid.core.work import OverBudget
 from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord, Settings, diagnose_fit
 from lmmresid.engine import expected_seconds
@@ -30,7 +31,7 @@ _FEWEST_BEYOND_BAND = 10  # replicates; with fewer, a band rests on its few most
 
 # The budget of a whole search, in counted seconds: a wait that a user accepts, or for a slow model as long as
 # so many diagnoses of it. A share is kept back for a second search without a transformation.
-_BUDGET_SECONDS, _BUDGET_DIAGNOSES = 30.0, 12
+_BUDGET_SECONDS, _BUDGET_DIAGNOSES = 20.0, 20
 _KEPT_BACK = 0.4
 _WORTH_OF_A_PASS = 10.0  # in BIC. A verdict can fail by chance, so it does not outweigh a very strong gain.
 _OFFERS_COMBINED = 2  # as many as the summary of a diagnosis prints
@@ -213,26 +214,30 @@ class _Search:
 
     def _take_step(self, state: _State, trial: Trial) -> _State | None:
         """Return the state after a change, or None if that model was met before or cannot be diagnosed."""
-        if not self._budget.affords(diagnosis_seconds(trial.ml, self._replicates(trial.ml))):
-            self._n_passed_over += 1
-            return None
         steps, ml, fit = self._drop_needless_steps(state, trial)
         if fit is not None and changes.key(fit.spec) in self._seen:
             return None
-        try:
-            if fit is None:
-                raise LmmresidError("The fit by the user's own method failed.")
-            self._seen.add(changes.key(fit.spec))
-            count = self._replicates(fit)
-            self._budget.charge(diagnosis_seconds(fit, count))
-            result = diagnose_fit(fit, replace(self._settings, n_sim=count), self._first.chosen_question)
-        except LmmresidError:
+        result = self._diagnose(fit) if fit else None
+        if result is None:
             self._n_passed_over += 1
             return None
         step = Step(trial.change, trial.gain, result.p_value, goes_back=state is not self._states[-1])
         self._states.append(_State(result, state, (*steps, step), ml))
         self._listener(result, step)
         return self._states[-1]
+
+    def _diagnose(self, fit: FitRecord) -> DiagnosisRecord | None:
+        """Return both verdicts on a changed model, or None if its refits fail or take too much work."""
+        self._seen.add(changes.key(fit.spec))
+        settings = replace(self._settings, n_sim=self._replicates(fit))
+        try:
+            with self._budget.spending(diagnosis_seconds(fit, settings.n_sim)):
+                result = diagnose_fit(fit, settings, self._first.chosen_question)
+                if not result.passed:
+                    _ = result.structure  # worked out here, where it is counted
+        except (LmmresidError, OverBudget):
+            return None
+        return result
 
     def _drop_needless_steps(
         self, state: _State, trial: Trial

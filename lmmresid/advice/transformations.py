@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lmmresid.advice import changes
+from lmmresid.core.array_types import Floats
 from lmmresid.design.response import template_scale
 from lmmresid.design.scale import ResponseScale
 from lmmresid.formula.expressions import parse
@@ -12,11 +13,14 @@ from lmmresid.formula.syntax import parse_formula
 from lmmresid.model import FitRecord
 
 _LOGARITHMS = ("log({})", "log1p({})")
+# Each scale is first tried at the parameters in hand, which costs no fit. The gain changes smoothly with the
+# power, so the best is among the first two. A loss of this much for each row is not made up by refitting.
+_MOST_FITTED, _HOPELESS = 2, 0.1
 _SAME_SHAPE = 1e-9  # slopes in a constant ratio, but for rounding error, are those of one model
 
 
 def transforms(fit: FitRecord, *, step_given: bool) -> Iterator[changes.Change]:
-    """Yield the other scales that the records allow. With a given step, only logarithms and roots."""
+    """Yield the promising scales that the records allow. With a given step, only logarithms and roots."""
     formula = parse_formula(fit.formula)
     present = fit.design.scale
     if present.is_linear and present.operations:  # the user chose this unit and zero, as in y / 100
@@ -36,10 +40,22 @@ def transforms(fit: FitRecord, *, step_given: bool) -> Iterator[changes.Change]:
         if x.max() < 1:
             templates.append("qlogis({})")
     is_name = parse(present.written).kind == "name"
+    found = {}
     for template in (*templates, "{}"):
         change = template_scale(template).log_slope(x) - own
         if np.ptp(change) > _SAME_SHAPE:
             inner = present.written if is_name or not template.startswith("I(") else f"({present.written})"
             # The power counts as one parameter.
             charge = np.log(len(x)) - 2 * float(change.sum())
-            yield changes.transform(template.format(inner), charge, is_logarithm=template in _LOGARITHMS)
+            one = changes.transform(template.format(inner), charge, is_logarithm=template in _LOGARITHMS)
+            found[one] = _least_gain(fit, template_scale(template).modelled(x)) - charge
+    for place, one in enumerate(sorted(found, key=lambda one: -found[one])):
+        if found[one] > -_HOPELESS * fit.n_obs and (place < _MOST_FITTED or one.is_logarithm):
+            yield one
+
+
+def _least_gain(fit: FitRecord, y: Floats) -> float:
+    """Return how far the deviance falls for another response (n,), with the covariance parameters held."""
+    problem = fit.problem
+    other = fit.batch.at_same_parameters(problem.without_fixed(problem.weighted(y[:, None]))[1])
+    return float(2 * problem.n * np.log(fit.batch.sigma[0] / other.sigma[0]))

@@ -4,20 +4,20 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lmmresid.core import limits
+from lmmresid.core import limits, work
 from lmmresid.core.array_types import Floats
 from lmmresid.core.blas import one_blas_thread
 from lmmresid.core.progress import with_progress
 from lmmresid.core.seeds import Streams
 from lmmresid.core.workers import run_tasks
 from lmmresid.diagnostics.drawing.recipe import Recipe
-from lmmresid.engine import Batch, Problem, Solver, choose_solver
+from lmmresid.engine import Batch, Problem, Solver, choose_solver, cost
 from lmmresid.errors import LmmresidError
 
 Statistic = Callable[[Batch], Floats]  # a batch of B fits -> (points, B), NaN where it failed
@@ -53,6 +53,7 @@ class Tile:
 
     curves: list[Floats]  # (points, B) for each statistic
     status: Floats  # for each replicate 1 if singular, 0 if not, and NaN if it did not converge
+    work: float = 0.0  # counted seconds, which a task puts on its last tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class Bootstrap:
     statistics: Sequence[Statistic]
     streams: Streams
     solver: Solver
+    most_work: float = math.inf  # for one task
 
     def replicates(self, chunk: int, count: int) -> Iterator[Batch]:
         """Yield the refitted replicates of one chunk, a tile at a time."""
@@ -83,8 +85,9 @@ class Bootstrap:
 
     def __call__(self, task: tuple[int, int]) -> list[Tile]:
         """Return the tiles of one task, which is a chunk's number and its count of replicates."""
-        with np.errstate(all="ignore"):
-            return [self._curves_of(batch) for batch in self.replicates(*task)]
+        with np.errstate(all="ignore"), work.metered(self.most_work) as meter:
+            *tiles, last = (self._curves_of(batch) for batch in self.replicates(*task))
+        return [*tiles, replace(last, work=meter.used)]
 
     def _curves_of(self, batch: Batch) -> Tile:
         curves = [statistic(batch) for statistic in self.statistics]
@@ -125,15 +128,17 @@ def simulate(
         for statistic in statistics:
             if isinstance(statistic, Preparing):
                 statistic.prepare(n_sim)
-    work = bootstrap(recipe or Recipe.of(fit), statistics, streams, solver)
+    work.charge(cost.checks(fit.problem).total(n_sim))
+    job = bootstrap(recipe or Recipe.of(fit), statistics, streams, solver, work.seconds_left())
     sizes = chunk_sizes(fit.problem, n_sim, solver.cells)
     status = np.empty(n_sim)
     failed = np.empty((len(curves), n_sim), dtype=bool)
     done = 0
-    with closing(run_tasks(work, list(enumerate(sizes)), n_jobs=n_jobs)) as results:
+    with closing(run_tasks(job, list(enumerate(sizes)), n_jobs=n_jobs)) as results:
         for tile in itertools.chain.from_iterable(with_progress(results, sizes, "refits", progress)):
             own = slice(done, done + len(tile.status))
             done = own.stop
+            work.charge(tile.work)
             status[own] = tile.status
             for store, failures, values in zip(curves, failed, tile.curves, strict=True):
                 store[:, 1:][:, own] = values

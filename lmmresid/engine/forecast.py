@@ -2,12 +2,12 @@
 
 from lmmresid.core.array_types import Floats
 from lmmresid.core.blas import one_blas_thread
+from lmmresid.engine import cost
 from lmmresid.engine.batch import Batch
+from lmmresid.engine.cost import Seconds
 from lmmresid.engine.fixed_analysis import FixedAnalysis
 from lmmresid.engine.problem import Problem
-from lmmresid.engine.solvers import cost
 from lmmresid.engine.solvers.choice import refit_seconds
-from lmmresid.engine.solvers.cost import Seconds
 from lmmresid.errors import LmmresidError
 
 

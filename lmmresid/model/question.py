@@ -27,8 +27,8 @@ _CONSTANT = 1e-6  # a function that moves by less when the response rises by one
 class Question:
     """Quantities with these `names`: `weights` (count, p) times the coefficients of `fit`, plus an `offset`.
 
-    Those with one entry in `judged_as` are tested together, as the levels of a factor are. `is_chosen` says
-    that the user named them.
+    Those with one entry in `judged_as` are tested together, as the levels of a factor are. `options` has the
+    `focus` and the `reference`, if the user named them.
     """
 
     fit: FitRecord

@@ -44,7 +44,7 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
         if not offer.is_sound:
             words += " Keep it only if further changes make the structure pass."
         if _downweights_rows(before, offer):
-            words += " Check the records first, and drop a wrong value."
+            words += " Check the records first."
         found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))
     return found
 

@@ -108,7 +108,7 @@ def test_what_no_normal_model_fits_is_said_and_not_mended(said, response):
 def test_only_a_few_percent_of_the_rows_are_downweighted():
     data = study(lambda d: d.m + d.e + (d.index % 20 == 0) * 10 * 2.5 ** (d.index // 20))
     better = lr.improve(lr.fit(MODEL, data), allow="outlier", **QUICK)
-    assert 0 < (better.fit.variance_components.term == "shift").sum() <= 0.03 * 240
+    assert 0 < better.fit.variance_components.group.str.startswith("row").sum() <= 0.03 * 240
     assert better.fit.n_obs == 240 and not better.passed
 
 

@@ -15,6 +15,7 @@ from scipy import stats
 import lmmresid as lr
 from lmmresid.advice import stepwise
 from lmmresid.cli import main
+from lmmresid.core import work
 
 QUICK = {"n_sim": 199, "rng": 1}
 
@@ -142,6 +143,22 @@ def test_a_spent_budget_ends_the_search(monkeypatch):
     monkeypatch.setattr(stepwise, "_BUDGET_DIAGNOSES", 0.1)
     better = lr.improve(fitted("serial"), **QUICK)
     assert better.trail.empty and "spent its budget" in better.stopped
+
+
+@pytest.mark.long
+def test_a_budget_stops_the_same_refits_for_any_number_of_workers(monkeypatch):
+    monkeypatch.setattr(stepwise, "_BUDGET_SECONDS", 0)
+    monkeypatch.setattr(stepwise, "_BUDGET_DIAGNOSES", 6)
+    one, two = (lr.improve(fitted("serial"), n_sim=4000, rng=1, n_jobs=jobs) for jobs in (1, 2))
+    assert one.summary() == two.summary()
+
+
+def test_work_is_stopped_at_its_limit():
+    with pytest.raises(work.OverBudget), work.metered(1e-3):
+        fitted("serial")
+    with work.metered(10) as meter:
+        fitted("serial")
+    assert 1e-3 < meter.used < 1
 
 
 def test_printed_commands_keep_a_focus_that_the_model_still_has(capsys):

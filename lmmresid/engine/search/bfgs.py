@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lmmresid.core import work
 from lmmresid.core.array_types import Bools, Floats, Ints
 from lmmresid.core.slices import chunks
 from lmmresid.core.stacks import applied, dot
+from lmmresid.engine import cost
 from lmmresid.engine.equations.likelihood import Likelihood, Responses
 
 # The deviance that a further Newton step promises to gain, doubled. 1e-10 is 1e-5 standard errors.
@@ -102,6 +104,17 @@ def minimize(
     return _over_kinks(likelihood, responses, start, H, tolerance)
 
 
+def _evaluate(likelihood: Likelihood, params: Floats, responses: Responses) -> tuple[Floats, Floats]:
+    """Return the deviances and their gradients, and count that work."""
+    _count(likelihood, responses)
+    return likelihood.value_and_gradient(params, responses)
+
+
+def _count(likelihood: Likelihood, responses: Responses) -> None:
+    if work.seconds_left() < np.inf:
+        work.charge(cost.of_step(likelihood, len(responses)))
+
+
 def _over_kinks(
     likelihood: Likelihood, responses: Responses, start: Floats, H: Floats | None, tolerance: float
 ) -> Minimum:
@@ -116,7 +129,7 @@ def _over_kinks(
     with np.errstate(all="ignore"):
         if H is None:
             H = _first_inverse_hessian(
-                likelihood, responses, start, likelihood.value_and_gradient(start, responses)[1]
+                likelihood, responses, start, _evaluate(likelihood, start, responses)[1]
             )
         H = np.repeat(H, count // H.shape[-1], axis=-1)
         end = Minimum(x, np.full(count, np.inf), np.zeros(count, dtype=bool), H=H, first_H=H[..., 0])
@@ -154,7 +167,7 @@ def _downhill_sides(likelihood: Likelihood, responses: Responses, x: Floats, hel
     if len(some):
         with np.errstate(all="ignore"):
             left, right = (
-                likelihood.value_and_gradient((x + step * held)[:, some], responses.take(some))[1]
+                _evaluate(likelihood, (x + step * held)[:, some], responses.take(some))[1]
                 for step in (-_BESIDE_KINK, _BESIDE_KINK)
             )
         sides[:, some] = ((left > _DOWNHILL) | (right < -_DOWNHILL)) * np.where(left > -right, -1, 1)
@@ -180,7 +193,7 @@ def _descend(
     """Return the ends of one BFGS descent. Only the `free` parameters (size, B) move, if those are given."""
     count, size = len(responses), likelihood.size
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then rejected
-        f, g = likelihood.value_and_gradient(start, responses)
+        f, g = _evaluate(likelihood, start, responses)
         x = np.repeat(start, count // start.shape[1], axis=1)
         H = _first_inverse_hessian(likelihood, responses, start, g) if H is None else H
         H = np.repeat(H, count // H.shape[-1], axis=-1)
@@ -230,9 +243,10 @@ def _try_step(
     step = step * (search.length / np.maximum(1, np.abs(step).max(axis=0) / _LONGEST_STEP))
     x = search.x + step
     if renew:
+        _count(likelihood, responses)
         f, g, hessians = likelihood.derivatives(x, responses)
     else:
-        f, g = likelihood.value_and_gradient(x, responses)
+        f, g = _evaluate(likelihood, x, responses)
         hessians = None
     slope, new_slope, rise = dot(search.g, step), dot(g, step), f - search.f
     # Near the minimum, rounding hides the fall of the deviance, but not that of its slope.
@@ -263,9 +277,7 @@ def _hessians(likelihood: Likelihood, responses: Responses, x: Floats, g: Floats
     moved = (x[:, None] + _DIFFERENCE * np.eye(size)[..., None]).reshape(size, -1)
     replicates = np.tile(np.arange(count), size)
     parts = chunks(len(replicates), _CELLS_PER_CALL // likelihood.cells)
-    gradients = [
-        likelihood.value_and_gradient(moved[:, part], responses.take(replicates[part]))[1] for part in parts
-    ]
+    gradients = [_evaluate(likelihood, moved[:, part], responses.take(replicates[part]))[1] for part in parts]
     differences = (np.hstack(gradients).reshape(size, size, count) - g[:, None]) / _DIFFERENCE
     return _symmetric(differences)
 
@@ -273,7 +285,7 @@ def _hessians(likelihood: Likelihood, responses: Responses, x: Floats, g: Floats
 def is_strict(likelihood: Likelihood, responses: Responses, x: Floats) -> bool:
     """Whether the deviance rises on all sides of x (size, 1), as on a plateau or a saddle it does not."""
     with np.errstate(all="ignore"):
-        hessian = _hessians(likelihood, responses, x, likelihood.value_and_gradient(x, responses)[1])
+        hessian = _hessians(likelihood, responses, x, _evaluate(likelihood, x, responses)[1])
     return bool(np.linalg.eigvalsh(hessian[..., 0])[0] > _STRICT)
 
 
@@ -286,7 +298,7 @@ def mean_inverse_hessian(likelihood: Likelihood, responses: Responses, x: Floats
     few = responses.take(np.arange(min(_AVERAGED, len(responses))))
     with np.errstate(all="ignore"):
         points = [x, *(x + _DIFFERENCE * np.eye(len(x))[..., None])]
-        g, *moved = (likelihood.value_and_gradient(point, few)[1] for point in points)
+        g, *moved = (_evaluate(likelihood, point, few)[1] for point in points)
         hessians = _symmetric((np.array(moved) - g) / _DIFFERENCE)
         return _inverted(hessians.mean(axis=-1, keepdims=True)), g.mean(axis=1)
 

@@ -7,12 +7,12 @@ from functools import partial
 from lmmresid.core.array_types import Floats
 from lmmresid.covariance.block_residual import BlockResidual
 from lmmresid.covariance.separable_residual import GridResidual
+from lmmresid.engine import cost
+from lmmresid.engine.cost import CALL, CELL, FLOP, ROOT_FLOPS, Seconds
 from lmmresid.engine.equations.ordering import root_width
 from lmmresid.engine.problem import Problem
 from lmmresid.engine.search.dense_block import DenseBlock
 from lmmresid.engine.search.shortcuts import for_search
-from lmmresid.engine.solvers import cost
-from lmmresid.engine.solvers.cost import CALL, CELL, FLOP, ROOT_FLOPS, Seconds
 from lmmresid.engine.solvers.exact import Solver
 from lmmresid.engine.solvers.interpolation import interpolating_solver, is_pinned_down
 from lmmresid.engine.solvers.moving_mean import exact_solver

@@ -28,6 +28,7 @@ _BLOCK_PASSES = 2  # over the entries of dense blocks, and over R⁻¹C: once ea
 _BLOCK_FLOPS = 7  # for each entry and row of a block: its inverse, and the two products of the gradient
 _GRID_SOLVES = 3  # of each column and of y: one for the value and two for the gradient
 _GRID_ENTRY_PASSES = 3  # over the factors of a separable R
+_ALONG_THE_MEAN = 2  # times as long, where each row of each replicate has a variance of its own
 # R⁻¹ times one column on a grid:
 _ROTATION_FLOPS = 4  # a multiplication and an addition, on the way there and back
 _PLOT_PASSES = 2.5  # to lay the plots out, scale them and gather them
@@ -73,6 +74,12 @@ def evaluation(likelihood: Likelihood) -> float:
         solving = _GRID_SOLVES * (ordering.width + 1) * grid_column(residual)
         seconds += solving + residual.n_entries * _GRID_ENTRY_PASSES * CELL
     return float(seconds)
+
+
+def of_step(likelihood: Likelihood, count: int) -> float:
+    """Return the seconds for one evaluation of `count` replicates at once."""
+    passes = _ALONG_THE_MEAN if likelihood.residual.variance.follows_mean else 1
+    return passes * (CALL + count * evaluation(likelihood))
 
 
 def grid_column(residual: GridResidual) -> float:
