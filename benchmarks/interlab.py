@@ -3,8 +3,9 @@
     python benchmarks/interlab.py [--studies N] [--n-sim N] [TABLE ...]
 
 `alarms` has clean studies, and gives the share with any flag, by the bands and by the standards' own limits.
-`power` plants one fault in a twentieth as many studies, with ten times the replicates. `coverage` is that of
-the confidence limits, and `speed` is in process time.
+`power` plants one fault in a twentieth as many studies, with ten times the replicates. `gross` makes a
+quarter of the laboratories grossly wrong, in a tenth as many with five times the replicates. `coverage` is
+that of the confidence limits, and `speed` is in process time.
 """
 
 import argparse
@@ -37,15 +38,21 @@ class Plan:
     step: float = 0.0
     bias: float = 0.0
     noise: float = 1.0
+    gross: tuple[float, ...] = ()  # in s_R, on the first material, in turn for a quarter of the laboratories
+    gross_noise: float = 1.0
 
     def draw(self, rng):
         shape = (self.materials, self.labs)
         effects = self.s_L * np.sqrt(1 - self.lasting) * rng.normal(size=shape)
         effects += self.s_L * np.sqrt(self.lasting) * rng.normal(size=self.labs)
         effects[:, 0] += self.bias * np.hypot(1, self.s_L)
+        wrong = self.labs // 4
+        effects[0, :wrong] += np.resize(self.gross or 0, wrong) * np.hypot(1, self.s_L)
         cell = np.repeat(np.arange(effects.size), rng.choice(self.replicates, effects.size))
         material, lab = np.divmod(cell, self.labs)
-        y = effects.ravel()[cell] + rng.normal(size=len(cell)) * np.where(lab == 0, self.noise, 1)
+        y = effects.ravel()[cell] + rng.normal(size=len(cell)) * np.where(lab == 0, self.noise, 1) * np.where(
+            cell < wrong, self.gross_noise, 1
+        )
         y += rng.uniform(50, 500, self.materials)[material]
         return {"y": np.rint(y / self.step) if self.step else y, "lab": lab, "material": material}
 
@@ -67,6 +74,23 @@ FAULTY = {
 }
 
 
+GROSS = {
+    f"{labs} labs, {name}": Plan(labs, **fault)
+    for labs in (8, 12, 20, 28)
+    for name, fault in {
+        "high by 40 s_R": {"gross": (40,)},
+        "high and low by 40 s_R": {"gross": (40, -40)},
+        "high by 15 s_R": {"gross": (15,)},
+        "27 times as noisy": {"gross_noise": 27},
+    }.items()
+}
+
+
+def materials_of(data):
+    rows = (data["material"] == at for at in np.unique(data["material"]))
+    return [Cells.of(data["lab"][own], data["y"][own]) for own in rows]
+
+
 def stream(name):
     return np.random.default_rng(zlib.crc32(name.encode()))
 
@@ -81,9 +105,7 @@ def alarms(count, n_sim):
     """Without the tables of `lr.interlab`, which would take most of the time."""
 
     def of(plan, rng):
-        data = plan.draw(rng)
-        rows = (data["material"] == at for at in np.unique(data["material"]))
-        materials = [Cells.of(data["lab"][own], data["y"][own]) for own in rows]
+        materials = materials_of(plan.draw(rng))
         found = {"bands": study_band(materials, plan.labs, 0.05, n_sim, Streams(rng)).p_value <= 0.05}
         largest = [(one, np.abs(one.as_h(one.mean[:, 0])), one.as_k(one.sd)) for one in materials]
         for level in critical.LEVELS:
@@ -107,12 +129,30 @@ def power(count, n_sim):
         return {
             "stands out": bool(lab["bias"] or lab["noisy"]),
             "stands out or leans": bool(lab["bias"] or lab["noisy"] or lab["leans"]),
-            "a cell outside": cells[["h_outside", "pair_outside", "k_outside"]].any(axis=None),
+            "a cell outside": cells[["h_outside", "k_outside"]].any(axis=None),
         }
 
     return {
         name: pd.DataFrame(map(of, studies(name, plan, count // 20, 10 * (n_sim + 1) - 1))).mean()
         for name, plan in FAULTY.items()
+    }
+
+
+def gross(count, n_sim):
+    def of(plan, rng):
+        band = study_band(materials_of(plan.draw(rng)), plan.labs, 0.05, 5 * (n_sim + 1) - 1, Streams(rng))
+        outside, wrong = band.cells[0]["k_outside" if plan.gross_noise > 1 else "h_outside"], plan.labs // 4
+        return {
+            "study fails": band.p_value <= 0.05,
+            "wrong cells found": outside[:wrong].mean(),
+            "all of them found": outside[:wrong].all(),
+            "a sound cell blamed": outside[wrong:].any(),
+        }
+
+    rngs = {name: stream(name) for name in GROSS}
+    return {
+        name: pd.DataFrame(of(GROSS[name], rng) for _ in range(count // 10)).mean()
+        for name, rng in rngs.items()
     }
 
 
@@ -141,7 +181,7 @@ def speed(count, n_sim):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (alarms, power, coverage, speed)}
+    tables = {table.__name__: table for table in (alarms, power, gross, coverage, speed)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

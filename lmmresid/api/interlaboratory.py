@@ -1,6 +1,6 @@
 """`interlab`, and its result."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from lmmresid.api.result import PagedResult
 from lmmresid.interlaboratory import StudyRecord, evaluate_study
+from lmmresid.interlaboratory.scores import Given
 from lmmresid.io import TableLike
 
 if TYPE_CHECKING:
@@ -26,7 +27,8 @@ class InterlabStudy(PagedResult[StudyRecord]):
         percent. The last eight have limits, as in `s_r_lower` and `s_r_upper`. `note` explains any gap.
     cells : DataFrame
         By material and lab: `n`, `mean`, `sd`, `h` and `k`; the standards' marks in the `_flag` columns; the
-        band in `h_lower`, `h_upper` and `k_upper`; and `h_outside`, `pair_outside` and `k_outside`.
+        band in `h_lower`, `h_upper` and `k_upper`; `h_outside` and `k_outside`; `pair_outside` where other
+        gross errors hid that; and `robust_h` and `robust_k`, against the three quarters that agree best.
     tests : DataFrame
         By material: `cochran`, `grubbs_low`, `grubbs_high`, `grubbs_double_low` and `grubbs_double_high`,
         each with the `_lab` that it tests and its `_flag`, "straggler" or "outlier".
@@ -38,7 +40,16 @@ class InterlabStudy(PagedResult[StudyRecord]):
     relations : DataFrame
         By analyte, measure and relation: `a`, `b`, the `equation`, and its typical `misfit` in percent.
     excluded, before : DataFrame
-        The cells that were excluded, and the `precision` of their materials with them.
+        The cells that were excluded, each with its `reason`, and the `precision` of their materials with
+        them.
+    robust : DataFrame
+        By material, from ISO 5725-5's Algorithms A and S: `mean`, the `s_star` of the cell means, the
+        uncertainty `u` of that mean, `s_r`, `s_L`, `s_R`, `cv_r` and `cv_R`. `differs` names the classical
+        figures that are over 1.5 times as large, and `note` explains any gap.
+    scores : DataFrame
+        By material and lab: ISO 13528's `z` and its `rating`, from the cell's `mean`, the `assigned` value
+        and `sigma`. `z_prime` allows for the assigned value's uncertainty `u`. A cell that is `excluded` is
+        scored too.
     p_value : float
         Of the whole study against the simultaneous bands; NaN if there was nothing to compare.
     alpha, n_sim, seed
@@ -55,6 +66,8 @@ class InterlabStudy(PagedResult[StudyRecord]):
     relations: pd.DataFrame
     excluded: pd.DataFrame
     before: pd.DataFrame
+    robust: pd.DataFrame
+    scores: pd.DataFrame
     p_value: float
     alpha: float
     n_sim: int
@@ -125,13 +138,17 @@ def interlab(
     lab: Hashable,
     material: Hashable | None = None,
     analyte: Hashable | None = None,
-    exclude: Hashable | Iterable[Hashable] = (),
+    exclude: Hashable | Iterable[Hashable] | Mapping[Hashable, str] = (),
+    title: str | None = None,
+    unit: str | None = None,
+    assigned: Given = None,
+    sigma: Given = None,
     reml: bool = False,
     alpha: float = 0.05,
     n_sim: int = 10_000,
     rng: int | np.random.Generator | None = None,
 ) -> InterlabStudy:
-    """Evaluate an interlaboratory study to ISO 5725-2 and ASTM E691.
+    """Evaluate an interlaboratory study to ISO 5725-2 and ASTM E691, with robust figures and z-scores.
 
     Parameters
     ----------
@@ -143,8 +160,14 @@ def interlab(
         The column that names the laboratory.
     material, analyte : str, optional
         The columns that name the material (ISO's level) and, in a long table, the analyte.
-    exclude : str or list of str
-        Laboratories, and cells written "LAB:MATERIAL", to leave out. Nothing else ever is.
+    exclude : str, list of str, or dict
+        Laboratories, and cells written "LAB:MATERIAL", to leave out. Nothing else ever is. A dict gives each
+        its reason, for the report.
+    title, unit : str, optional
+        The study's title and the unit of its results, for the report.
+    assigned, sigma : float or dict, optional
+        Your own assigned values and standard deviations for the z-scores, by material. An assigned value may
+        be a pair, with its standard uncertainty. By default they are the robust mean and standard deviation.
     reml : bool
         Whether to add REML estimates beside those of the standards.
     alpha : float
@@ -169,6 +192,17 @@ def interlab(
     """
     columns = {"lab": lab, "material": material, "analyte": analyte}
     found = evaluate_study(
-        data, response=response, **columns, exclude=exclude, reml=reml, alpha=alpha, n_sim=n_sim, rng=rng
+        data,
+        response=response,
+        **columns,
+        exclude=exclude,
+        reml=reml,
+        alpha=alpha,
+        n_sim=n_sim,
+        rng=rng,
+        title=title,
+        unit=unit,
+        assigned=assigned,
+        sigma=sigma,
     )
     return InterlabStudy._of(found)

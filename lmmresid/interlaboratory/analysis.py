@@ -15,9 +15,9 @@ from lmmresid.core.array_types import Bools
 from lmmresid.core.option_types import Seed
 from lmmresid.core.seeds import Streams
 from lmmresid.errors import DataWarning, LmmresidError, listing, warn
-from lmmresid.interlaboratory import critical, estimates, standard_tests
+from lmmresid.interlaboratory import critical, estimates, robust, scores, standard_tests
 from lmmresid.interlaboratory.cells import Cells
-from lmmresid.interlaboratory.exclusion import find_exclusions
+from lmmresid.interlaboratory.exclusion import Exclusions, find_exclusions, reason_of_each
 from lmmresid.interlaboratory.measurements import Measurements, censoring_remark, read_results
 from lmmresid.interlaboratory.record import StudyRecord
 from lmmresid.interlaboratory.relations import fit_relations
@@ -48,6 +48,10 @@ def evaluate_study(
     alpha: float,
     n_sim: int,
     rng: Seed,
+    title: str | None,
+    unit: str | None,
+    assigned: scores.Given,
+    sigma: scores.Given,
 ) -> StudyRecord:
     """Return the standards' figures and the bands. The public `interlab` explains the options."""
     check_level(n_sim, alpha)
@@ -61,6 +65,12 @@ def evaluate_study(
     results = read_results(table, responses, lab, material, analyte)
     _check_sizes(results, n_sim)
     excluded, exclusions = find_exclusions(results, exclude)
+    for name, text in (("title", title), ("unit", unit)):
+        if not isinstance(text, str | None):
+            raise LmmresidError(f"{name} must be text, but is {text!r}.")
+    given = [
+        scores.given_values(results.materials, *one) for one in ((assigned, "assigned"), (sigma, "sigma"))
+    ]
 
     materials, remarks = _cells_and_remarks(results, ~excluded, table.index)
     material_notes = list(_group_remarks(results, remarks, materials))
@@ -75,6 +85,8 @@ def evaluate_study(
 
     band = study_band(list(materials.values()), len(results.labs), alpha, n_sim, streams)
     tests = {at: standard_tests.outlier_tests(cells) for at, cells in materials.items()}
+    robust_table, targets, robust_remarks = _robust_results(results, materials, precision, band, *given)
+    material_notes += _group_remarks(results, robust_remarks, materials)
     critical_values = {at: _critical_values(cells) for at, cells in materials.items()}
     unused = table.loc[:, ~table.columns.isin([*responses, lab, material, analyte])]
     cautions = list(_cautions_on_replicates(results, ~excluded, materials, unused))
@@ -90,8 +102,12 @@ def evaluate_study(
         critical=_critical_table(results, critical_values),
         labs=_lab_table(results, materials, band),
         relations=fit_relations(precision),
-        excluded=_excluded_table(results, excluded),
+        excluded=_excluded_table(results, excluded, exclusions),
         before=before.iloc[np.unique(results.material[excluded])],
+        robust=robust_table,
+        scores=scores.score_table(results, excluded, targets),
+        title=title,
+        unit=unit,
         p_value=band.p_value,
         alpha=alpha,
         n_sim=n_sim,
@@ -153,6 +169,35 @@ def _precision_table(
     by_reml = estimates.REML_COLUMNS if reml else ()
     columns = ["n_labs", "n_results", *estimates.COLUMNS, *by_reml, "analyte", "note"]
     return pd.DataFrame(rows, _index([one.label for one in results.materials], "material"), columns)
+
+
+def _robust_results(
+    results: Measurements,
+    materials: dict[int, Cells],
+    precision: pd.DataFrame,
+    band: StudyBand,
+    assigned: dict[int, tuple[float, float]],
+    sigma: dict[int, tuple[float, float]],
+) -> tuple[pd.DataFrame, list[scores.Target], list[list[str]]]:
+    """Return the robust figures of every material, what each is scored against, and the remarks on both."""
+    far_out = {at: int(columns["h_outside"].sum()) for at, columns in zip(materials, band.cells, strict=True)}
+    rows, targets, remarks = [], [], []
+    for at, classical in enumerate(precision.to_dict("records")):
+        cells = materials.get(at)
+        figures = robust.robust_figures(cells) if cells else dict.fromkeys(robust.COLUMNS, np.nan)
+        target = scores.target_of(figures, assigned.get(at), sigma.get(at))
+        own = (
+            [*robust.remarks(cells, figures, far_out[at]), *scores.remarks(target, cells.p)] if cells else []
+        )
+        sources = {
+            f"{name}_from": "organizer" if at in given else "participants"
+            for name, given in (("assigned", assigned), ("sigma", sigma))
+        }
+        differs = ", ".join(robust.differing(classical, figures))
+        rows.append(figures | {"differs": differs, **sources, "note": " ".join(own)})
+        targets.append(target)
+        remarks.append(own)
+    return pd.DataFrame(rows, precision.index), targets, remarks
 
 
 def _critical_values(cells: Cells) -> _ByLevel:
@@ -229,14 +274,17 @@ def _lab_table(results: Measurements, materials: dict[int, Cells], band: StudyBa
     return pd.DataFrame({"n_materials": counts, **band.labs}, index=labels)[counts > 0]
 
 
-def _excluded_table(results: Measurements, excluded: Bools) -> pd.DataFrame:
-    """Return the size, mean and standard deviation of each cell that was left out."""
-    rows = []
+def _excluded_table(results: Measurements, excluded: Bools, exclusions: Exclusions) -> pd.DataFrame:
+    """Return the size, mean and standard deviation of each cell that was left out, and the reason."""
+    rows, reasons = [], reason_of_each(results, exclusions)
     for material, lab in sorted({*zip(results.material[excluded], results.lab[excluded], strict=True)}):
-        values = pd.Series(results.value[(results.material == material) & (results.lab == lab)])
-        figures = len(values), values.mean(skipna=False), values.std(skipna=False)
+        own = (results.material == material) & (results.lab == lab)
+        values = pd.Series(results.value[own])
+        figures = len(values), values.mean(skipna=False), values.std(skipna=False), reasons[own][0]
         rows.append((results.materials[material].label, results.labs[lab].label, *figures))
-    return pd.DataFrame(rows, columns=["material", "lab", "n", "mean", "sd"]).set_index(["material", "lab"])
+    return pd.DataFrame(rows, columns=["material", "lab", "n", "mean", "sd", "reason"]).set_index(
+        ["material", "lab"]
+    )
 
 
 def _group_remarks(

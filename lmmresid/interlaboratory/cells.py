@@ -39,10 +39,6 @@ class Cells:
             mean[:] = mean[0]
         return cls(present, n[:, None], mean[:, None], variance[:, None], step=_recorded_step(values))
 
-    def only(self, chosen: Bools) -> "Cells":
-        """Return the cells that a mask (p,) chooses."""
-        return Cells(self.labs[chosen], self.n[chosen], self.mean[chosen], self.variance[chosen], self.step)
-
     @property
     def p(self) -> int:
         """The number of laboratories, as the standards call it."""
@@ -129,6 +125,11 @@ def _recorded_step(values: Floats) -> float:
     shares = (1, 0.5) if len(distinct) > 2 else (1,)
     for power, share in itertools.product(range(top, top - _MOST_DIGITS, -1), shares):
         step = share * 10.0**power
-        if np.abs(distinct / step - np.rint(distinct / step)).max() < _OFF_STEP:
+        multiples = np.rint(distinct / step)
+        # Beside one result in the wrong unit, all others are next to zero steps, and yet they differ.
+        are_apart = (
+            np.diff(distinct)[np.diff(multiples) == 0] <= _FLOAT_NOISE * np.abs(distinct).max()
+        ).all()
+        if are_apart and np.abs(distinct / step - multiples).max() < _OFF_STEP:
             return float(step)
     return 0.0

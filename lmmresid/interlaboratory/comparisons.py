@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lmmresid.core.array_types import Bools, Floats, Ints
+from lmmresid.core.array_types import Floats, Ints
 from lmmresid.interlaboratory.cells import Cells
 
 _TINY = 1e-300  # keeps the logarithm of a tail probability finite
-_LEAST_SHARE = 1e-30  # of a variance: the floor for results that are not rounded, so that no ratio is 0 / 0
+LEAST_SHARE = 1e-30  # of a variance: the floor for results that are not rounded, so that no ratio is 0 / 0
 # In standard deviations. One outlying cell must not make its laboratory look high or noisy throughout.
 _MOST_PER_CELL = 2.5
 
@@ -24,17 +24,15 @@ class MeanComparison:
     """The cell means of three or more laboratories, each weighted by its own estimated variance."""
 
     def __init__(self, cells: Cells) -> None:
-        variance = np.maximum(cells.between, 0) + cells.within / cells.n
-        variance = np.where(variance > 0, variance, 1)
+        variance = mean_variances(cells)
         total = (1 / variance).sum(axis=0)
         self._p = cells.p
         self._centre = cells.mean[0] + ((cells.mean - cells.mean[0]) / variance).sum(axis=0) / total
         deviations = cells.mean - self._centre
         self._scale = np.sqrt(variance - 1 / total)
         self._u = deviations / self._scale  # each has variance one
-        self._weighted = deviations / np.sqrt(variance)
-        self._squares = (self._weighted**2).sum(axis=0)
-        self._floor = (_rounding_variance(cells) / variance).clip(min=_LEAST_SHARE)
+        self._squares = (deviations**2 / variance).sum(axis=0)
+        self._floor = (rounding_variance(cells) / variance).clip(min=LEAST_SHARE)
 
     @property
     def h(self) -> Floats:
@@ -45,30 +43,13 @@ class MeanComparison:
     def extreme(self) -> Floats:
         """Return -log p for the mean that is furthest from the others, by a two-sided t test."""
         others = np.maximum((self._squares - self._u**2) / (self._p - 2), self._floor)
-        return _minus_log(2 * special.stdtr(self._p - 2, -np.sqrt((self._u**2 / others).max(axis=0))))
+        return minus_log(2 * special.stdtr(self._p - 2, -np.sqrt((self._u**2 / others).max(axis=0))))
 
     def limits(self, bound: float) -> tuple[Floats, Floats]:
         """Return the lowest and highest mean (p,) that each cell may have under this bound."""
         t2 = special.stdtrit(self._p - 2, np.exp(-bound) / 2) ** 2
         width = self._scale * np.sqrt(t2 * np.maximum(self._squares / (self._p - 2 + t2), self._floor))
         return (self._centre - width)[:, 0], (self._centre + width)[:, 0]
-
-    def pairs(self) -> Floats:
-        """Return the extremes (2, B) of the lowest pair and the highest, whose members can hide from h."""
-        p = self._p
-        ordered = np.sort(self._weighted, axis=0)
-        rests = np.array([ordered[2:].var(axis=0), ordered[:-2].var(axis=0)]) * (p - 2)
-        rests = np.maximum(rests, (p - 3) * self._floor.min(axis=0))
-        ratio = rests / np.maximum(p * ordered.var(axis=0), rests)
-        return np.asarray(-(p - 3) / 2 * np.log(ratio) - np.log(p * (p - 1) / 2))
-
-    def in_pairs(self, bound: float) -> Bools:
-        """Return which cells (p,) belong to a pair whose extreme exceeds the bound."""
-        order = np.argsort(self._weighted[:, 0])
-        found = np.zeros(self._p, dtype=bool)
-        for pair, extreme in zip((order[:2], order[-2:]), self.pairs()[:, 0], strict=True):
-            found[pair] = extreme > bound
-        return found
 
 
 class SpreadComparison:
@@ -80,7 +61,7 @@ class SpreadComparison:
         self._variance = cells.variance[cells.replicated]
         self._total_df = cells.df
         self._within = cells.within
-        self._floor = np.maximum(_rounding_variance(cells), _LEAST_SHARE * cells.within)
+        self._floor = np.maximum(rounding_variance(cells), LEAST_SHARE * cells.within)
 
     @property
     def k(self) -> Floats:
@@ -101,7 +82,7 @@ class SpreadComparison:
             rest = self._total_df - df
             others = np.maximum((self._total_df * self._within - df * largest) / rest, self._floor)
             tails.append(special.fdtrc(df, rest, largest / others))
-        return _minus_log(np.min(tails, axis=0))
+        return minus_log(np.min(tails, axis=0))
 
     def limits(self, bound: float) -> Floats:
         """Return the highest standard deviation that each replicated cell may have under this bound."""
@@ -174,10 +155,16 @@ def _by_lab(materials: Sequence[tuple[Ints, Floats]]) -> _LabMeans:
     return _LabMeans(several, counts[several, None], sums[several] / counts[several, None])
 
 
-def _rounding_variance(cells: Cells) -> float:
+def mean_variances(cells: Cells) -> Floats:
+    """Return the estimated variance (p, B) of each cell's mean, or ones where nothing varies."""
+    variance = np.maximum(cells.between, 0) + cells.within / cells.n
+    return np.where(variance > 0, variance, 1)
+
+
+def rounding_variance(cells: Cells) -> float:
     """Return the variance of an error that is uniform over one recorded step."""
     return cells.step**2 / 12
 
 
-def _minus_log(tail: Floats) -> Floats:
+def minus_log(tail: Floats) -> Floats:
     return np.asarray(-np.log(np.maximum(tail, _TINY)))

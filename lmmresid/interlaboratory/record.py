@@ -2,11 +2,24 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from lmmresid.interlaboratory.exclusion import Exclusions
 
-TABLES = ("precision", "cells", "flags", "labs", "tests", "critical", "relations", "excluded", "before")
+TABLES = (
+    "precision",
+    "cells",
+    "flags",
+    "labs",
+    "tests",
+    "critical",
+    "relations",
+    "excluded",
+    "before",
+    "robust",
+    "scores",
+)
 
 _MARKS = {
     "h": "h beyond",
@@ -29,6 +42,10 @@ class StudyRecord:
     relations: pd.DataFrame
     excluded: pd.DataFrame
     before: pd.DataFrame
+    robust: pd.DataFrame
+    scores: pd.DataFrame
+    title: str | None
+    unit: str | None
     p_value: float
     alpha: float
     n_sim: int
@@ -48,17 +65,18 @@ class StudyRecord:
         """Each flag on a cell: its `finding`, `value` of h or k, `marks`, and whether it `survives`."""
         rows = []
         for cell in self.cells.reset_index().to_dict("records"):
-            is_high = 2 * cell["h"] > cell["h_lower"] + cell["h_upper"]  # an outlier moves the zero of h
+            is_high = np.nan_to_num(cell["robust_h"], nan=cell["h"]) > 0  # an outlier moves the zero of h
             side = "high" if is_high else "low"
-            if cell["pair_outside"]:
-                side += ", with another"
             for finding, tests, survives in (
-                (side, ("h", "grubbs", "grubbs_double"), cell["h_outside"] or cell["pair_outside"]),
+                (side, ("h", "grubbs", "grubbs_double"), cell["h_outside"]),
                 ("noisy", ("k", "cochran"), cell["k_outside"]),
             ):
                 marks = ", ".join(f"{_MARKS[one]} {flag}" for one in tests if (flag := cell[f"{one}_flag"]))
                 if marks or survives:
-                    rows.append((cell["material"], cell["lab"], finding, cell[tests[0]], marks, survives))
-        table = pd.DataFrame(rows, columns=["material", "lab", "finding", "value", "marks", "survives"])
-        table = table.astype({"value": float, "survives": bool})
+                    sizes = cell[tests[0]], marks, survives, cell[f"robust_{tests[0]}"]
+                    rows.append((cell["material"], cell["lab"], finding, *sizes))
+        table = pd.DataFrame(
+            rows, columns=["material", "lab", "finding", "value", "marks", "survives", "robust_value"]
+        )
+        table = table.astype({"value": float, "survives": bool, "robust_value": float})
         return table.sort_values("survives", ascending=False, kind="stable").set_index(["material", "lab"])

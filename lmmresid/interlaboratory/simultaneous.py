@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from lmmresid.bands import Band, Curves, enclose
-from lmmresid.core.array_types import Bools, Floats
+from lmmresid.core.array_types import Floats
 from lmmresid.core.seeds import Streams
 from lmmresid.core.slices import chunks
 from lmmresid.interlaboratory.cells import Cells
@@ -17,6 +16,7 @@ from lmmresid.interlaboratory.comparisons import (
     NoiseComparison,
     SpreadComparison,
 )
+from lmmresid.interlaboratory.trimmed import FEWEST_CELLS, TrimmedMeans, TrimmedSpreads
 
 _VALUES_PER_BATCH = 500_000  # bounds the memory; each batch has its own stream, so seeded runs depend on it
 # A band can end on the data's own value, which must stay inside when the bound is turned into limits.
@@ -28,8 +28,15 @@ class _Comparisons:
 
     def __init__(self, observed: Sequence[Cells], materials: Sequence[Cells]) -> None:
         self.means = {at: MeanComparison(materials[at]) for at, one in enumerate(observed) if one.has_h}
-        self.pairs = {at: means for at, means in self.means.items() if observed[at].p > 3}
+        self.trimmed_means = {
+            at: TrimmedMeans(materials[at]) for at in self.means if observed[at].p >= FEWEST_CELLS
+        }
         self.spreads = {at: SpreadComparison(materials[at]) for at, one in enumerate(observed) if one.has_k}
+        self.trimmed_spreads = {
+            at: TrimmedSpreads(materials[at])
+            for at in self.spreads
+            if observed[at].replicated.sum() >= FEWEST_CELLS
+        }
         biases = (
             BiasComparison([(observed[at].labs, one) for at, one in self.means.items()])
             if self.means
@@ -43,8 +50,9 @@ class _Comparisons:
         """Return the study's most extreme value (B,) for each kind of comparison that can be made."""
         found = {
             "h": [means.extreme() for means in self.means.values()],
-            "pair": [means.pairs().max(axis=0) for means in self.pairs.values()],
+            "trimmed h": [means.extreme() for means in self.trimmed_means.values()],
             "k": [spreads.extreme() for spreads in self.spreads.values()],
+            "trimmed k": [spreads.extreme() for spreads in self.trimmed_spreads.values()],
             "bias": [MeanComparison(self.biases.cells).extreme()] if self.biases else [],
             "noise": [self.noises.extreme()] if self.noises else [],
             "lean": [self.biases.extreme()] if self.biases else [],
@@ -59,15 +67,6 @@ class StudyBand:
     cells: list[dict[str, np.ndarray]]
     labs: dict[str, np.ndarray]
     p_value: float
-
-
-class _MeanLimits(NamedTuple):
-    """The limits (p,) of the cell means, and which cells are outside `alone` or as one of a pair."""
-
-    lower: Floats
-    upper: Floats
-    alone: Bools
-    paired: Bools
 
 
 def study_band(materials: Sequence[Cells], n_labs: int, alpha: float, n_sim: int, rng: Streams) -> StudyBand:
@@ -89,7 +88,10 @@ def study_band(materials: Sequence[Cells], n_labs: int, alpha: float, n_sim: int
         band = _band(list(curves.values()), alpha)
         bounds.update(zip(curves, band.upper + _SLACK, strict=True))
         p_value = band.p_value
-    cells = [_cell_columns(one, bounds) for one in materials]
+    cells = [
+        _mean_columns(one, observed, at, bounds) | _spread_columns(one, observed, at, bounds)
+        for at, one in enumerate(materials)
+    ]
     return StudyBand(cells, _lab_columns(n_labs, observed, bounds), p_value)
 
 
@@ -98,44 +100,40 @@ def _band(curves: list[Floats], alpha: float) -> Band:
     return enclose(Curves(np.array(curves), np.ones(len(curves), dtype=int), alpha), "exact")
 
 
-def _cell_columns(cells: Cells, bounds: dict[str, float]) -> dict[str, np.ndarray]:
-    """Return the limits of one material's h and k, and which cells are outside them."""
-    means = _judge_means(cells, bounds.get("h", np.nan), bounds.get("pair"))
-    highest_sd = np.full(cells.p, np.nan)
-    left = cells.replicated.copy()
-    while left.any() and (rest := cells.only(left)).has_k:
-        highest_sd[left] = SpreadComparison(rest).limits(bounds["k"])
-        if not (noisy := left & (cells.sd > highest_sd)).any():
-            break
-        left &= ~noisy
+def _mean_columns(
+    cells: Cells, found: _Comparisons, at: int, bounds: dict[str, float]
+) -> dict[str, np.ndarray]:
+    """Return the limits of one material's h, and which cells are outside. Each limit is the nearer of two."""
+    lower, upper, distance = np.full((3, cells.p), np.nan)
+    means = cells.mean[:, 0]
+    if plain := found.means.get(at):
+        lower, upper = plain.limits(bounds["h"])
+    alone = (means < lower) | (means > upper)
+    if trimmed := found.trimmed_means.get(at):
+        low, high = trimmed.limits(bounds["trimmed h"])
+        lower, upper, distance = np.maximum(lower, low), np.minimum(upper, high), trimmed.distance[:, 0]
+    outside = (means < lower) | (means > upper)
     return {
-        "h_lower": cells.as_h(means.lower),
-        "h_upper": cells.as_h(means.upper),
-        "k_upper": cells.as_k(highest_sd),
-        "h_outside": means.alone,
-        "pair_outside": means.paired,
-        "k_outside": cells.sd > highest_sd,
+        "h_lower": cells.as_h(lower),
+        "h_upper": cells.as_h(upper),
+        "h_outside": outside,
+        "pair_outside": outside & ~alone,
+        "robust_h": distance,
     }
 
 
-def _judge_means(cells: Cells, bound: float, pair_bound: float | None) -> _MeanLimits:
-    """Return the limits of the cell means under these bounds, and which cells are outside.
-
-    An outlier hides the next, so those found are set aside and the rest are judged again, as the spreads are.
-    That adds no false alarm to a study: it happens only after a first one.
-    """
-    lower, upper = np.full((2, cells.p), np.nan)
-    alone, paired = np.zeros((2, cells.p), dtype=bool)
-    while (left := ~(alone | paired)).any() and (rest := cells.only(left)).has_h:
-        means = MeanComparison(rest)
-        lower[left], upper[left] = means.limits(bound)
-        alone[left] = (rest.mean[:, 0] < lower[left]) | (rest.mean[:, 0] > upper[left])
-        # A cell that is outside alone would make any partner look bad.
-        if pair_bound is not None and rest.p > 3 and not alone[left].any():
-            paired[left] = means.in_pairs(pair_bound)
-        if not (alone | paired)[left].any():
-            break
-    return _MeanLimits(lower, upper, alone, paired)
+def _spread_columns(
+    cells: Cells, found: _Comparisons, at: int, bounds: dict[str, float]
+) -> dict[str, np.ndarray]:
+    """Return the same for k."""
+    highest, ratio = np.full((2, cells.p), np.nan)
+    own = cells.replicated
+    if plain := found.spreads.get(at):
+        highest[own] = plain.limits(bounds["k"])
+    if trimmed := found.trimmed_spreads.get(at):
+        highest[own] = np.minimum(highest[own], trimmed.limits(bounds["trimmed k"]))
+        ratio[own] = trimmed.ratio[:, 0]
+    return {"k_upper": cells.as_k(highest), "k_outside": cells.sd > highest, "robust_k": ratio}
 
 
 def _lab_columns(n_labs: int, found: _Comparisons, bounds: dict[str, float]) -> dict[str, np.ndarray]:
@@ -144,8 +142,8 @@ def _lab_columns(n_labs: int, found: _Comparisons, bounds: dict[str, float]) -> 
     if biases := found.biases:
         h[biases.labs] = biases.mean[:, 0]
         lean[biases.labs] = biases.limits(bounds["lean"])
-        limits = _judge_means(biases.cells, bounds["bias"], pair_bound=None)
-        lower[biases.labs], upper[biases.labs] = limits.lower, limits.upper
+        if biases.cells.has_h:
+            lower[biases.labs], upper[biases.labs] = MeanComparison(biases.cells).limits(bounds["bias"])
     if noises := found.noises:
         k[noises.labs] = noises.mean[:, 0]
         highest[noises.labs] = noises.limits(bounds["noise"])

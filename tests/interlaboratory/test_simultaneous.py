@@ -1,5 +1,7 @@
 """The bands over a whole study. The data are synthetic."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from lmmresid.core.seeds import Streams
 from lmmresid.interlaboratory import critical
 from lmmresid.interlaboratory.cells import Cells
 from lmmresid.interlaboratory.simultaneous import study_band
+from lmmresid.interlaboratory.trimmed import TrimmedMeans
 
 
 @pytest.mark.long
@@ -20,7 +23,7 @@ def test_a_clean_study_is_flagged_as_often_as_alpha_says(replicates):
         cells = (np.repeat(np.arange(8), rng.choice(replicates, 8)) for _ in range(2))
         materials = [Cells.of(lab, rng.normal(size=8)[lab] / 2 + rng.normal(size=len(lab))) for lab in cells]
         band = study_band(materials, 8, 0.25, 99, Streams(rng))
-        outside = [one[f"{name}_outside"].any() for one in band.cells for name in ("h", "pair", "k")]
+        outside = [one[f"{name}_outside"].any() for one in band.cells for name in ("h", "k")]
         flagged = any([*outside, *band.labs["noisy"], *band.labs["bias"]])
         assert flagged == (band.p_value <= 0.25)
         alarms += flagged
@@ -42,7 +45,9 @@ def test_with_one_comparison_the_band_is_the_classical_test(synthetic_study, eva
     [
         ({"L3": 15}, {"L3": "high"}),
         ({"L3": 900, "L5": -20}, {"L3": "high", "L5": "low"}),
-        ({"L3": 20, "L5": 20}, {"L3": "high, with another", "L5": "high, with another"}),
+        ({"L3": 20, "L5": 20}, {"L3": "high", "L5": "high"}),
+        ({"L3": 55, "L5": -55}, {"L3": "high", "L5": "low"}),
+        ({"L1": 1e9, "L3": 50, "L5": 50}, {"L1": "high", "L3": "high", "L5": "high"}),
     ],
 )
 def test_wild_cells_survive_and_do_not_hide_each_other(synthetic_study, evaluate, shifts, expected):
@@ -55,6 +60,24 @@ def test_wild_cells_survive_and_do_not_hide_each_other(synthetic_study, evaluate
     assert not study.labs.bias.any()
     cells = study.cells
     assert cells.h_outside.equals((cells.h < cells.h_lower) | (cells.h > cells.h_upper))
+
+
+def test_two_noisy_cells_of_eight_do_not_hide_each_other(synthetic_study, evaluate):
+    data = synthetic_study()
+    wild = data.lab.isin(["L1", "L2"]) & (data.material == "M1")
+    study = evaluate(data.assign(y=data.y + wild * np.resize([-27, 0, 27], len(data))))
+    found = study.flags.query("survives")
+    assert found.finding.to_dict() == {("M1", "L1"): "noisy", ("M1", "L2"): "noisy"}
+    assert (found.robust_value > 15).all() and (found.value < 2.1).all()
+
+
+def test_the_trimmed_mean_is_that_of_the_closest_subset():
+    values = np.random.default_rng(1).standard_t(1, 9)
+    closest = min(itertools.combinations(values, 6), key=np.var)
+    distance = TrimmedMeans(Cells.of(np.arange(9), values)).distance[:, 0]
+    limit = stats.norm.ppf(5 / 6)
+    sd = np.std(closest, ddof=1) / stats.truncnorm(-limit, limit).std() * np.sqrt(1 + 1 / 6)
+    assert_allclose(distance, (values - np.mean(closest)) / sd)
 
 
 def test_a_laboratory_a_little_high_or_noisy_throughout(synthetic_study, evaluate):
