@@ -17,6 +17,7 @@ from lmmresid.advice.record import ImprovementRecord
 from lmmresid.api.diagnosing import explanation_of
 from lmmresid.api.result import record_of
 from lmmresid.cli import inputs, outputs
+from lmmresid.cli.study_file import load_study
 from lmmresid.core.files import check_outputs, expanded
 from lmmresid.core.seeds import Streams
 from lmmresid.core.shell import shell_word
@@ -219,11 +220,11 @@ def interlab(args: Namespace) -> int:
     outputs.check_paths(args, "--plot", "--report", "--tables")
     if args.tables is not None:
         outputs.make_folder("--tables", args.tables)
-    data = inputs.load_table(args)
+    data, columns = load_study(args)
     study = lr.interlab(
         data,
-        response=_columns_named(args.response, data),
-        **{name: getattr(args, name) for name in ("lab", "material", "analyte", "exclude", "reml", "alpha")},
+        **columns,
+        **{name: getattr(args, name) for name in ("exclude", "reml", "alpha")},
         n_sim=args.n_sim,
         rng=args.seed,
     )

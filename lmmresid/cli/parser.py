@@ -31,6 +31,7 @@ _EXAMPLES = {
     "compare": [f'compare {_COOP} --large-variance "ident(Lab)"'],
     "screen": ['screen metabolites.csv "log(.) ~ dose + (1 | batch)" --out verdicts.csv'],
     "interlab": [
+        "interlab results.xlsx --lab Laboratory --report study.html",
         "interlab coop --response Conc --lab Lab --material Spc --where \"Bat == 'B1'\" --report study.html",
         "interlab metals.csv --response Arsenic:Zinc --lab Lab --exclude Lab9:Arsenic --tables tables",
         "interlab wide.xlsx --wide LabA:LabF --wide-names lab,y --response y --lab lab --material Sample",
@@ -208,12 +209,23 @@ def _add_interlab_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=_DATA)
     group = parser.add_argument_group("the study")
     for name, purpose in (
-        ("--response", "the results; for several analytes A,B,C or a range A:C or a pattern 'met*'"),
+        (
+            "--response",
+            "the results; for several analytes A,B,C or A:C or 'met*' (default: work out the layout)",
+        ),
         ("--lab", "the laboratory"),
-        ("--material", "the material, or level (default: there is one)"),
+        ("--material", "the material, or level (with --response, the default is that there is one)"),
         ("--analyte", "the analyte, where several share one column of results"),
     ):
-        group.add_argument(name, metavar="COL", required=name in ("--response", "--lab"), help=purpose)
+        group.add_argument(name, metavar="COL", required=name == "--lab", help=purpose)
+    group.add_argument(
+        "--replicates",
+        action="append",
+        default=[],
+        metavar="COLUMNS",
+        help="the columns that hold the replicates or the one that numbers them; or sheets, tables or "
+        "headings, which --material and --analyte take too (repeatable)",
+    )
     group.add_argument(
         "--exclude",
         action="append",

@@ -18,6 +18,7 @@ from lmmresid.errors import DataWarning, LmmresidError, listing, warn
 from lmmresid.interlaboratory import critical, estimates, robust, scores, standard_tests
 from lmmresid.interlaboratory.cells import Cells
 from lmmresid.interlaboratory.exclusion import Exclusions, find_exclusions, reason_of_each
+from lmmresid.interlaboratory.layout.levels import replicates_as_analytes
 from lmmresid.interlaboratory.measurements import Measurements, censoring_remark, read_results
 from lmmresid.interlaboratory.record import StudyRecord
 from lmmresid.interlaboratory.relations import fit_relations
@@ -89,7 +90,8 @@ def evaluate_study(
     material_notes += _group_remarks(results, robust_remarks, materials)
     critical_values = {at: _critical_values(cells) for at, cells in materials.items()}
     unused = table.loc[:, ~table.columns.isin([*responses, lab, material, analyte])]
-    cautions = list(_cautions_on_replicates(results, ~excluded, materials, unused))
+    cautions = list(replicates_as_analytes(results, responses))
+    cautions += _cautions_on_replicates(results, ~excluded, materials, unused)
     for caution in cautions:
         warn(caution, DataWarning)
     table_notes = [*results.notes, *Conventions.of(table).reading_notes]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,15 @@ from lmmresid.io.sheet import Grid
 from lmmresid.io.wide import Stacking
 
 
-def read_table(
-    source: str | PathLike[str],
+def read_table(source: str | PathLike[str], **options: Any) -> pd.DataFrame:
+    """Return the table of a file. The public `read_table` explains the options."""
+    notes = Notes()
+    return table_of_content(load(source, notes), notes, **options)
+
+
+def table_of_content(
+    content: bytes,
+    notes: Notes,
     *,
     sheet: str | int | None = None,
     sep: str | None = None,
@@ -39,19 +46,16 @@ def read_table(
     wide: str | Sequence[str] | None = None,
     wide_names: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Return the table of a file. The public `read_table` explains the options."""
+    """Return the table in the bytes of a file."""
     as_text = _as_texts(text) or []
     conventions = replace(
-        _given_conventions(decimal, thousands, dates), spelled_numbers=as_text, named_as_text=as_text
+        given_conventions(decimal, thousands, dates), spelled_numbers=as_text, named_as_text=as_text
     )
     gaps = _as_texts(missing)
     if wide is None and wide_names is not None:
         raise LmmresidError(f"Name the columns to stack too, as in {option('wide', 'first:last')}.")
-    notes = Notes()
-    content = load(source, notes)
     kind = format_of(content)
-    if sheet is not None and kind != "workbook":
-        raise LmmresidError(f"A {kind} file has no sheets. Leave out {option('sheet', sheet)}.")
+    _require_sheets(kind, sheet)
 
     if kind in ("text", "workbook"):
         grid = read_grid(content, notes, sheet=sheet, sep=sep, encoding=encoding)
@@ -97,6 +101,24 @@ def read_grid(
     return delimited.split(decoding.decode(content, encoding, notes), sep, notes)
 
 
+def read_grids(
+    content: bytes, notes: Notes, *, sheet: str | int | None, sep: str | None, encoding: str | None
+) -> dict[str, Grid]:
+    """Return the cells of each visible sheet by its name, or of the given sheet or a text file alone."""
+    _require_sheets(format_of(content), sheet)
+    if format_of(content) == "workbook" and sheet is None:
+        from lmmresid.io.formats.workbook import read_sheets
+
+        if grids := read_sheets(content, notes):
+            return grids
+    return {"": read_grid(content, notes, sheet=sheet, sep=sep, encoding=encoding)}
+
+
+def _require_sheets(kind: str, sheet: str | int | None) -> None:
+    if sheet is not None and kind != "workbook":
+        raise LmmresidError(f"A {kind} file has no sheets. Leave out {option('sheet', sheet)}.")
+
+
 def _typed_frame(
     columns: NamedColumns,
     stacking: Stacking | None,
@@ -132,7 +154,7 @@ def _typed_headers(stacking: Stacking, given: Conventions | None = None) -> tupl
     return typed[0], conventions.spellings
 
 
-def _given_conventions(decimal: str | None, thousands: str | None, dates: str | None) -> Conventions:
+def given_conventions(decimal: str | None, thousands: str | None, dates: str | None) -> Conventions:
     """Return the user's options as conventions. A thousands mark implies the decimal mark."""
     for name, value, choices in [
         ("decimal", decimal, [".", ","]),

@@ -77,6 +77,11 @@ def select_columns(spec: str | Sequence[str], names: list[str]) -> list[int]:
     return list(dict.fromkeys(at for item in items for at in _select(item, names)))
 
 
+def as_selection(names: Sequence[str]) -> str:
+    """Return the text that selects these columns. A wildcard stands in for a comma in a name."""
+    return ",".join(name.replace(",", "?") for name in names)
+
+
 def _items(spec: str | Sequence[str]) -> list[str]:
     """Return the names in a list, or in one text with commas."""
     items = spec.split(",") if isinstance(spec, str) else spec

@@ -1,11 +1,14 @@
-"""One sheet of an xlsx, xls or ods workbook, as rows of cells."""
+"""The sheets of an xlsx, xls or ods workbook, as rows of cells."""
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date, datetime
 from typing import Any
 
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
+from lmmresid.core.words import plural
 from lmmresid.errors import LmmresidError, listing, unknown_name
 from lmmresid.io import file_limits
 from lmmresid.io.cells.durations import parse_durations
@@ -21,19 +24,38 @@ _FEWEST_ROWS = 3  # of two cells or more, that tell a table from a cover: a head
 
 def read_sheet(content: bytes, sheet: str | int | None, notes: Notes) -> Grid:
     """Return the cells of the given sheet, or else of the first visible one that holds a table."""
+    with _opened(content) as (kind, readable, book):
+        names = [_sheet_named(book, sheet)] if sheet is not None else _visible_sheets(book)
+        name, grid = _first_table(readable, book, names, notes)
+    total = len(book.sheet_names)
+    notes.add(f"{kind} sheet {name!r}" + (f" (one of {total})" if total > 1 else ""))
+    return grid
+
+
+def read_sheets(content: bytes, notes: Notes) -> dict[str, Grid]:
+    """Return the cells of each visible sheet that has any, by its name."""
+    grids = {}
+    with _opened(content) as (kind, readable, book):
+        notes.add(f"{kind} with {plural(len(book.sheet_names), 'sheet')}")
+        n_cells = 0
+        for name in _visible_sheets(book):
+            grids[name] = _cells(readable, book, name, notes)
+            n_cells += sum(map(len, grids[name].rows))
+            file_limits.require_cells(n_cells, 1)
+    return {name: grid for name, grid in grids.items() if grid.rows}
+
+
+@contextmanager
+def _opened(content: bytes) -> Iterator[tuple[str, bytes, CalamineWorkbook]]:
+    """Yield a workbook's kind, its bytes as they are read, and itself. Any failure inside names its cause."""
     try:
         kind = workbook_kind(content)
         content = with_ods_errors_as_text(content) if kind == "ods" else content
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [_sheet_named(book, sheet)] if sheet is not None else _visible_sheets(book)
-        name, grid = _first_table(content, book, names, notes)
+        yield kind, content, CalamineWorkbook.from_filelike(io.BytesIO(content))
     except (LmmresidError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # the reader's panics are not Exceptions
         raise LmmresidError(f"{_cause(content, error)} Save the table again as xlsx or CSV.") from None
-    total = len(book.sheet_names)
-    notes.add(f"{kind} sheet {name!r}" + (f" (one of {total})" if total > 1 else ""))
-    return grid
 
 
 def _cause(content: bytes, error: BaseException) -> str:

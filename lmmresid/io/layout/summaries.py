@@ -179,7 +179,7 @@ def _plain_words(text: str) -> str:
     return " ".join(re.sub(r"\([^()]*\)$|[-_.:%=()]", " ", text.casefold()).split())
 
 
-def _statistic_named(text: str) -> str | None:
+def statistic_named(text: str) -> str | None:
     """Return the statistic that a label names, or None."""
     words = _plain_words(text)
     if match := _ALONE.fullmatch(words):
@@ -214,7 +214,7 @@ class _Search:
                 if isinstance(level, str)
                 and (" " in level or not level[-1:].isdigit())
                 and (column, level) not in levels_of_data
-                and (statistic := _statistic_named(level))
+                and (statistic := statistic_named(level))
             }
             rows = np.flatnonzero(np.isin(codes, list(named)))
             rows = rows[np.argsort(codes[rows], kind="stable")]
