@@ -106,7 +106,9 @@ def write(path, sheets):
         return str(path)
     with pd.ExcelWriter(path) as book:
         for name, rows in sheets.items():
-            pd.DataFrame(rows).to_excel(book, sheet_name=name, header=False, index=False)
+            width = max(map(len, rows))
+            padded = [row + [None] * (width - len(row)) for row in rows]
+            pd.DataFrame(padded).to_excel(book, sheet_name=name, header=False, index=False)
             for at, (upper, lower) in enumerate(pairwise(rows), 1):
                 if path.suffix == ".xlsx" and upper[:1] == ["Lab"] and lower[:1] == [""]:
                     starts = [column for column, cell in enumerate(upper, 1) if cell]

@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from lmmresid.cli import inputs
-from lmmresid.cli.reading_flags import reading_options
 from lmmresid.cli.rows import rows_where
 from lmmresid.core.shell import flag, shell_word
 from lmmresid.errors import LmmresidError, unknown_name
@@ -24,7 +23,7 @@ from lmmresid.io.conventions import Conventions
 from lmmresid.io.formats.source import format_of, load
 from lmmresid.io.layout.arranging import arrange
 from lmmresid.io.notes import Notes
-from lmmresid.io.reading import given_conventions, read_grids, table_of_content
+from lmmresid.io.reading import given_conventions, read_grids
 from lmmresid.io.wide import as_selection, select_columns
 
 
@@ -54,7 +53,7 @@ def load_study(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         own = Notes()
         one = sort_columns(table, args.lab, decimal, own, labels=labels, missing=args.missing or [])
         if args.response is not None:
-            names = list(one.cells)
+            names = list(one.cells.columns)
             results = [names[at] for at in select_columns(args.response, names)]
             one = replace(one, results=results, labels=[name for name in one.labels if name not in results])
         if one.results:
@@ -107,7 +106,9 @@ def _tables(args: Namespace, notes: Notes) -> tuple[list[Table], pd.DataFrame | 
     if args.wide or args.wide_names or not (args.data == "-" or os.path.isfile(args.data)):  # noqa: PTH113
         frame = inputs.read_data(args)
     elif format_of(content := load(args.data, notes)) not in ("text", "workbook"):
-        frame = table_of_content(content, notes, **reading_options(args))
+        if args.data == "-":  # it cannot be read a second time
+            raise LmmresidError("Give this kind of file by its name, or name its columns with --response.")
+        frame = inputs.read_data(args)
     else:
         grids = read_grids(content, notes, sheet=args.sheet, sep=args.sep, encoding=args.encoding)
         found = {name: tables_of(grid, args.lab, name, args.header_row) for name, grid in grids.items()}

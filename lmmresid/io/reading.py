@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -24,15 +24,8 @@ from lmmresid.io.sheet import Grid
 from lmmresid.io.wide import Stacking
 
 
-def read_table(source: str | PathLike[str], **options: Any) -> pd.DataFrame:
-    """Return the table of a file. The public `read_table` explains the options."""
-    notes = Notes()
-    return table_of_content(load(source, notes), notes, **options)
-
-
-def table_of_content(
-    content: bytes,
-    notes: Notes,
+def read_table(
+    source: str | PathLike[str],
     *,
     sheet: str | int | None = None,
     sep: str | None = None,
@@ -46,7 +39,7 @@ def table_of_content(
     wide: str | Sequence[str] | None = None,
     wide_names: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Return the table in the bytes of a file."""
+    """Return the table of a file. The public `read_table` explains the options."""
     as_text = _as_texts(text) or []
     conventions = replace(
         given_conventions(decimal, thousands, dates), spelled_numbers=as_text, named_as_text=as_text
@@ -54,6 +47,8 @@ def table_of_content(
     gaps = _as_texts(missing)
     if wide is None and wide_names is not None:
         raise LmmresidError(f"Name the columns to stack too, as in {option('wide', 'first:last')}.")
+    notes = Notes()
+    content = load(source, notes)
     kind = format_of(content)
     _require_sheets(kind, sheet)
 

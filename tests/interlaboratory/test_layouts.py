@@ -162,6 +162,16 @@ def test_a_second_column_may_be_an_analyte_or_no_result(run):
     assert len(records["--analyte y,U"]["precision"]) == 8
 
 
+def test_a_replicate_that_is_alike_in_all_laboratories_is_a_result(run):
+    coarse = ONE.assign(y=ONE["y"].round(1).where(ONE["Rep"] < 3, 11.0))
+    assert_figures(run(coarse.pivot_table("y", "Lab", "Rep").add_prefix("R").reset_index())[0], coarse)
+
+
+def test_scores_beside_the_result_are_not_taken_for_analytes(run):
+    z, temperature = np.random.default_rng(3).normal([[0], [20]], 1, (2, len(STUDY))).round(2)
+    assert_figures(offered(run, STUDY.assign(z=z, T=temperature))["--replicates y"], STUDY)
+
+
 def test_a_summary_sheet_is_left_out_with_a_warning(run):
     means = STUDY.pivot_table("y", "Lab", "Sample").reset_index()
     sheets = LAYOUTS["sheets_long"] | {"Summary": [list(means), *means.to_numpy().tolist()]}

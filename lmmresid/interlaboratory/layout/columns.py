@@ -54,14 +54,19 @@ def sort_columns(
     cells[lab] = _labs_filled_down(cells[lab], table, notes)
     values = {
         name: numbers_of(cells[name].mask(cells[name].isin(missing), ""), decimal)
-        for name in cells
+        for name in cells.columns
         if name not in (lab, *labels) and _holds_numbers(cells[name], decimal, missing)
     }
     counters = [name for name in values if _numbers_rows(cells[name], values[name], cells[lab])]
+    # Coarse results may be alike in all laboratories, as codes are; but not so the whole series of columns.
+    measured = [table.own_name(name) for name in values if name not in counters]
+    counters = [
+        name for name in counters if not any(is_series([table.own_name(name), one]) for one in measured)
+    ]
     values = {name: own for name, own in values.items() if name not in counters}
     statistics = sorted(_statistics(values, cells[lab], table), key=list(values).index)
     results = [name for name in values if name not in statistics]
-    others = [name for name in cells if name not in (lab, *values)]
+    others = [name for name in cells.columns if name not in (lab, *values)]
 
     # A row of means is recognized only without the columns of statistics, below which anything may stand.
     header, *rows = table.grid.rows
@@ -173,7 +178,7 @@ def _counts_from_one(by_lab: list[set[Any]]) -> bool:
 
 def _statistics(values: dict[str, Floats], labs: "pd.Series[Any]", table: Table) -> Iterator[str]:
     """Yield the columns that are a statistic of the columns beside them, or of a cell's rows."""
-    lower = {name: table.headings.get(name, ("", name))[1] for name in values}
+    lower = {name: table.own_name(name) for name in values}
     names = list(values)
     is_named = {name: statistic_named(without_unit(lower[name])) is not None for name in names}
     for name in sorted(names, key=lambda name: (not is_named[name], -list(values).index(name))):

@@ -126,7 +126,12 @@ class _Study:
             values, labs, within = self._values[rows], self._labs[rows], self._codes(others)[rows]
             if difference(values, labs, self._codes([header])[rows], within) == Difference.NONE:
                 return [run]
-        return [(name,) for name in names] if len(names) == 2 and header in samples else []
+        if header not in samples:
+            return []
+        # A score or a temperature does not follow the samples, as a result does.
+        following = [name for name in names if others and self._follows(name, others)]
+        alone = following if len(following) == 1 else names if len(names) == 2 else []
+        return [(name,) for name in alone]
 
     def doubt(self, samples: list[str], given: Roles) -> str | None:
         """Return a factor that may tell samples apart as well as replicates, if there is one."""
@@ -149,7 +154,7 @@ class _Study:
     def require_named_samples(self, samples: list[str], given: Roles) -> None:
         """Refuse rows that lie at different levels, in one order in all laboratories, without a label."""
         cells = self._codes([self._stacked.lab, *samples, self._stacked.header])
-        order = pd.Series(cells).groupby(cells).cumcount().to_numpy()
+        order = pd.Series(cells).groupby(cells).cumcount().to_numpy(dtype=np.intp)
         found = difference(self._values, self._labs, order, self._codes(samples))
         if found == Difference.PLAIN and not set(given.replicates) - {self._stacked.header}:
             raise LmmresidError(
@@ -165,6 +170,11 @@ class _Study:
 
     def _is_plain(self, name: str, samples: list[str]) -> bool:
         return self._difference(name, samples) == Difference.PLAIN
+
+    def _follows(self, column: str, samples: list[str]) -> bool:
+        rows = (self._cells[self._stacked.header] == column).to_numpy()
+        levels, pooled = self._codes(samples)[rows], self._codes([])[rows]
+        return difference(self._values[rows], self._labs[rows], levels, pooled) == Difference.PLAIN
 
     def _is_numbered(self, name: str) -> bool:
         return is_series([str(level) for level in self._cells[name].unique()])

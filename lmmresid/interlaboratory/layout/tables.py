@@ -25,6 +25,10 @@ class Table:
     sheet: str = ""
     title: str = ""
 
+    def own_name(self, name: str) -> str:
+        """Return a column's name without its heading."""
+        return self.headings.get(name, ("", name))[1]
+
 
 def tables_of(grid: Grid, lab: str, sheet: str, header_row: int | None) -> list[Table]:
     """Return the tables of one sheet or text file, each with a title of its own if there are several."""
