@@ -50,7 +50,7 @@ def difference(values: Floats, labs: Ints, levels: Ints, samples: Ints) -> Diffe
 def labs_agree_with_themselves(values: Floats, labs: Ints, samples: Ints) -> bool:
     """Whether the results of one laboratory are clearly closer than those of different ones."""
     known = ~np.isnan(values)
-    ranks = pd.Series(values[known]).groupby(samples[known]).rank(pct=True).to_numpy(dtype=np.float64)
+    ranks = np.asarray(pd.Series(values[known]).groupby(samples[known]).rank(pct=True), dtype=float)
     cells = (samples * (labs.max() + 1) + labs)[known]
     return exceeds(scatter_within(samples[known], ranks), scatter_within(cells, ranks))
 

@@ -154,7 +154,7 @@ class _Study:
     def require_named_samples(self, samples: list[str], given: Roles) -> None:
         """Refuse rows that lie at different levels, in one order in all laboratories, without a label."""
         cells = self._codes([self._stacked.lab, *samples, self._stacked.header])
-        order = pd.Series(cells).groupby(cells).cumcount().to_numpy(dtype=np.intp)
+        order = np.asarray(pd.Series(cells).groupby(cells).cumcount(), dtype=np.intp)
         found = difference(self._values, self._labs, order, self._codes(samples))
         if found == Difference.PLAIN and not set(given.replicates) - {self._stacked.header}:
             raise LmmresidError(
