@@ -16,7 +16,7 @@ from lmmresid.interlaboratory.layout.columns import numbers_of, sort_columns
 from lmmresid.interlaboratory.layout.description import described, size
 from lmmresid.interlaboratory.layout.roles import Reading, Roles, readings
 from lmmresid.interlaboratory.layout.stacking import PLACES, Stacked, stack, unused
-from lmmresid.interlaboratory.layout.tables import Table, table_of_frame, tables_of
+from lmmresid.interlaboratory.layout.tables import Table, note_unread, table_of_frame, tables_of
 from lmmresid.io.cells.column_types import typed_columns
 from lmmresid.io.cells.numerals import is_number, shown_decimal
 from lmmresid.io.conventions import Conventions
@@ -115,10 +115,8 @@ def _tables(args: Namespace, notes: Notes) -> tuple[list[Table], pd.DataFrame | 
         if not any(found.values()):
             largest = max(grids.values(), key=lambda grid: sum(map(len, grid.rows)))
             raise unknown_name("column", args.lab, arrange(largest, args.header_row, Notes()).names)
-        for name in (name for name, own in found.items() if not own):
-            notes.add(f"no column {args.lab!r} on sheet {name!r}")
-            if sum(any(isinstance(cell, float) for cell in row) for row in grids[name].rows) > 2:
-                notes.caution(f"Sheet {name!r} has numbers but no column {args.lab!r}, and is not used.")
+        for name, own in found.items():
+            note_unread(grids[name], own, args.lab, name, notes)
         return [table for own in found.values() for table in own], None
     if args.lab not in frame.columns:
         raise unknown_name("column", args.lab, frame.columns)

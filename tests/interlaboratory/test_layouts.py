@@ -107,7 +107,7 @@ def test_a_mean_below_that_omits_an_outlier_is_no_laboratory(run):
     rows = [list(ACROSS), *ACROSS.to_numpy().tolist(), ["Mean", 11.5, 11.4, 11.6], ["SD", 0.2, 0.3, 0.1]]
     record, err = run(rows)
     assert_figures(record, ONE)
-    assert "skipped as summaries: row 10, 11" in err
+    assert "skipped as summaries: row 10 ('Mean'), 11 ('SD')" in err
 
 
 def test_roles_follow_the_values_and_not_the_names(run):
@@ -120,6 +120,42 @@ def test_roles_follow_the_values_and_not_the_names(run):
 def test_one_header_row_may_name_sample_and_replicate(run):
     wide = STUDY.assign(key=STUDY["Sample"] + STUDY["Rep"].astype(str)).pivot_table("y", "Lab", "key")
     assert_figures(run(wide.reset_index())[0], STUDY)
+
+
+def test_an_assigned_value_below_the_table_is_no_laboratory(run):
+    record, err = run([list(ACROSS), *ACROSS.to_numpy().tolist(), [], ["Assigned value", 11.2, "", ""]])
+    assert_figures(record, ONE)
+    assert "row 11 ('Assigned value')" in err
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        [["Lab", "A", "", "", "B", "", ""]],
+        [["Lab", "A", "A", "A", "B", "B", "B"]],
+        [["", "", "A", "", "", "B", ""], ["Lab", 1, 2, 3, 1, 2, 3]],
+    ],
+    ids=["merged", "repeated", "centred"],
+)
+def test_a_heading_spans_its_replicates(run, header):
+    two = STUDY.query("Sample in ['A', 'B']")
+    record, _ = run(header + two.pivot_table("y", "Lab", ["Sample", "Rep"]).reset_index().to_numpy().tolist())
+    assert_figures(record, two)
+    assert [row["material"] for row in record["precision"]] == ["A", "B"]
+
+
+def test_no_table_is_lost_to_the_spelling_of_its_header(run):
+    (rows,) = layouts(STUDY)["tables_long"].values()
+    rows[4][0] = "LAB"
+    assert_figures(run(rows)[0], STUDY)
+    rows[4][0] = "Participant"
+    assert "Rows 6 to 29 hold numbers under no header 'Lab'" in run(rows)[1]
+
+
+def test_laboratories_are_filled_down_though_the_first_is_missing(run):
+    (rows,) = layouts(STUDY)["long_blank_labs"].values()
+    rows[1][0] = ""
+    assert_figures(run(rows)[0], STUDY.query("Lab != 'L1'"))
 
 
 def test_titles_may_share_one_header(run):

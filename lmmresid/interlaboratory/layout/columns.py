@@ -49,8 +49,9 @@ def sort_columns(
 ) -> SortedTable:
     """Return the table with its columns sorted by their values. The user has named some as `labels`."""
     cells = _cells(table, Notes())
-    if footer := _footer(cells, lab):
-        cells = cells.drop(index=footer)
+    footer = sorted({*_footer(cells, lab), *_no_laboratories(cells[lab], table)})
+    named = [f"{row} ({label!r})" if (label := cells[lab][row]) else row for row in footer]
+    cells = cells.drop(index=footer)
     cells[lab] = _labs_filled_down(cells[lab], table, notes)
     values = {
         name: numbers_of(cells[name].mask(cells[name].isin(missing), ""), decimal)
@@ -80,7 +81,7 @@ def sort_columns(
     if results and len(kept) > 1:
         grid = replace(table.grid, rows=[row for _, row in kept], numbers=[number for number, _ in kept])
         cells = cells[cells.index.isin(_cells(replace(table, grid=grid), notes).index)].copy()
-        notes.skip("summaries", footer)
+        notes.skip("summaries", named)
     for name in others:
         cells[name] = _filled_down(cells[name])
     return SortedTable(table, cells, results, others, statistics)
@@ -120,6 +121,25 @@ def _footer(cells: pd.DataFrame, lab: str) -> list[int]:
     return list(cells.index[start:])
 
 
+def _no_laboratories(labs: "pd.Series[Any]", table: Table) -> list[int]:
+    """Return the rows of a mean or an assigned value among laboratories whose codes form one series.
+
+    Such a row breaks the series, and either names a statistic beside a mean or stands apart below the table.
+    """
+    written = labs[labs != ""].astype(str)
+    stems = written.map(stem)
+    if written.empty or 2 * (in_series := stems == stems.mode()[0]).sum() <= len(written):
+        return []
+    if written[in_series].nunique() < _FEWEST_MATCHES:
+        return []
+    statistics = written[~in_series].map(statistic_named).dropna()
+    found = list(statistics.index) if "mean" in set(statistics) else []
+    below = written[written.index > written.index[in_series][-1]]
+    if len(below) and below.is_unique and below.index[0] - 1 not in table.grid.numbers:
+        found += [row for row, label in below.items() if " " in label and not label[-1].isdigit()]
+    return found
+
+
 def _filled_down(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Return labels repeated in the empty cells below them, if most of them head such cells."""
     written = (column != "").to_numpy()
@@ -131,7 +151,8 @@ def _filled_down(column: "pd.Series[Any]") -> "pd.Series[Any]":
 
 def _labs_filled_down(column: "pd.Series[Any]", table: Table, notes: Notes) -> "pd.Series[Any]":
     """Return the laboratory of each row. Rows that stand apart below the last one belong to none."""
-    labs = _filled_down(column).copy()
+    from_first = column[(column != "").cummax()]
+    labs = _filled_down(from_first).reindex(column.index, fill_value="")
     if labs.equals(column):
         return column
     notes.add(f"empty cells of {column.name} filled from above")

@@ -13,7 +13,10 @@ from lmmresid.errors import LmmresidError
 from lmmresid.io.cells.missing import marks_no_result
 from lmmresid.io.layout.arranging import header_text
 from lmmresid.io.layout.header import is_value
-from lmmresid.io.sheet import Grid, filled
+from lmmresid.io.notes import Notes
+from lmmresid.io.sheet import SAMPLE_ROWS, Grid, filled
+
+_FEWEST_ROWS = 3  # with numbers, that may be a table; notes have a date or a count too
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,16 @@ class Table:
 
 def tables_of(grid: Grid, lab: str, sheet: str, header_row: int | None) -> list[Table]:
     """Return the tables of one sheet or text file, each with a title of its own if there are several."""
+    grid = replace(grid, rows=[_spelled_as(lab, row) for row in grid.rows])
     starts = [
         at
         for at, row in enumerate(grid.rows)
         if lab in map(header_text, row) and filled(row) > 1 and grid.numbers[at] >= (header_row or 0)
+    ]
+    # Beside results, and in another column than before, the name is a label that happens to be the same.
+    columns = {at: list(map(header_text, grid.rows[at])).index(lab) for at in starts}
+    starts = [
+        at for at in starts if columns[at] == columns[starts[0]] or not any(map(is_value, grid.rows[at]))
     ]
     if header_row is not None and header_row not in (grid.numbers[at] for at in starts):
         return []
@@ -43,9 +52,12 @@ def tables_of(grid: Grid, lab: str, sheet: str, header_row: int | None) -> list[
     found: list[tuple[Table, list[str]]] = []
     tops = [_top_of_titles(grid, rows[0]) for rows in headers]
     for rows, top, end in zip(headers, tops, [*tops[1:], len(grid.rows)], strict=False):
-        names, headings = _names([grid.rows[at] for at in rows], lab, grid.numbers[rows[-1]])
         titles = [_text(row) for row in grid.rows[top : rows[0]]]
         body = slice(rows[-1] + 1, end)
+        header = [grid.rows[at] for at in rows]
+        if len(header) == 1:
+            header += _numbers_under_merged(header[0], grid.rows[body][:SAMPLE_ROWS], lab)
+        names, headings = _names(header, lab, grid.numbers[rows[-1]])
         own = replace(
             grid, rows=[names, *grid.rows[body]], numbers=grid.numbers[rows[-1] : max(end, body.start)]
         )
@@ -56,6 +68,23 @@ def tables_of(grid: Grid, lab: str, sheet: str, header_row: int | None) -> list[
             found += [(Table(part, headings, sheet), titles + more) for part, more in _parts(own, lab)]
     titles = _own_titles([texts for _, texts in found], [table.grid.numbers[1] for table, _ in found])
     return [replace(table, title=title) for (table, _), title in zip(found, titles, strict=True)]
+
+
+def note_unread(grid: Grid, tables: list[Table], lab: str, sheet: str, notes: Notes) -> None:
+    """Note a sheet without a table, and warn of rows of numbers that stand above any header."""
+    if not tables:
+        notes.add(f"no column {lab!r} on sheet {sheet!r}")
+    first = tables[0].grid.numbers[0] if tables else grid.numbers[-1] + 1
+    unread = [
+        number
+        for number, row in zip(grid.numbers, grid.rows, strict=True)
+        if number < first and any(map(is_value, row)) and not str(row[0]).endswith(":")
+    ]
+    if len(unread) >= _FEWEST_ROWS:
+        place = f" of sheet {sheet!r}" if sheet else ""
+        notes.caution(
+            f"Rows {unread[0]} to {unread[-1]}{place} hold numbers under no header {lab!r}, and are not used."
+        )
 
 
 def table_of_frame(frame: pd.DataFrame) -> Table:
@@ -83,6 +112,13 @@ def without_unit(name: str) -> str:
 def is_series(names: list[str]) -> bool:
     """Whether several names differ only in a number, as "Rep 1" and "Rep 2" do."""
     return len(names) > 1 and len({re.sub(r"\d+(st|nd|rd|th)?", "", without_unit(one)) for one in names}) == 1
+
+
+def _spelled_as(lab: str, row: list[Any]) -> list[Any]:
+    """Return a row with the laboratories' header as the user wrote it: tables are typed in any case."""
+    if lab in row:
+        return row
+    return [lab if isinstance(cell, str) and cell.casefold() == lab.casefold() else cell for cell in row]
 
 
 def _whole(cell: Any) -> str:
@@ -118,6 +154,17 @@ def _header_rows(grid: Grid, at: int, lab: str) -> list[int]:
     return [at]
 
 
+def _numbers_under_merged(header: list[Any], rows: list[list[Any]], lab: str) -> list[list[Any]]:
+    """Return a second header row that numbers the columns, if several names each span columns of numbers."""
+    used = {at for row in rows for at, cell in enumerate(row) if at < len(header) and is_value(cell)}
+    lower = [""] * len(header)
+    for at in sorted(used):
+        if header[at] == "" and at - 1 in used and (lower[at - 1] or header[at - 1] not in ("", lab)):
+            lower[at - 1] = lower[at - 1] or "1"
+            lower[at] = str(int(lower[at - 1]) + 1)
+    return [lower] if lower.count("1") > 1 else []
+
+
 def _names(rows: list[list[Any]], lab: str, number: int) -> tuple[list[str], dict[str, tuple[str, str]]]:
     """Return a name for each column, and the two parts of those that stand under a heading."""
     width = max(map(len, rows))
@@ -131,10 +178,9 @@ def _names(rows: list[list[Any]], lab: str, number: int) -> tuple[list[str], dic
     if len(texts) > 1 and (repeated := _repeated(lower)):
         # A heading may stand over any column of its group, and the lower row shows where groups start.
         edges = [at for at, cell in enumerate(lower) if cell == repeated[0]]
-        for start, end in pairwise([*edges, width]):
-            first = next((at for at in range(start, end) if upper[at]), start)
-            if not any(upper[: edges[0] + 1][-1:]) and lower[first] and not upper[start]:
-                upper[start], upper[first] = upper[first], ""
+        for start, end in pairwise([*edges, width]) if not upper[edges[0]] else ():
+            first = next((at for at in range(start, end) if upper[at] and lower[at]), start)
+            upper[start], upper[first] = upper[first], upper[start]
     names: list[str] = []
     headings = {}
     heading = ""
