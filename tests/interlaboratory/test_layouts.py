@@ -144,6 +144,7 @@ def test_a_heading_spans_its_replicates(run, header):
     assert [row["material"] for row in record["precision"]] == ["A", "B"]
 
 
+@pytest.mark.long
 def test_no_table_is_lost_to_the_spelling_of_its_header(run):
     (rows,) = layouts(STUDY)["tables_long"].values()
     rows[4][0] = "LAB"
@@ -183,6 +184,7 @@ def test_a_censored_result_is_named_by_its_place_in_the_file(run):
     ("name", "factor"),
     [("long", "Sample"), ("sheets_across", "sheets"), ("tables_long", "tables"), ("two_headers", "headings")],
 )
+@pytest.mark.long
 def test_samples_at_one_level_may_be_replicates(run, name, factor):
     study = synthetic_study(levels=(10.0, 10.0))
     records = offered(run, layouts(study)[name], suffix="xlsx")
@@ -191,6 +193,7 @@ def test_samples_at_one_level_may_be_replicates(run, name, factor):
     assert_figures(records[f"--replicates {factor}"], study.assign(Sample="all"))
 
 
+@pytest.mark.long
 def test_a_second_column_may_be_an_analyte_or_no_result(run):
     second = np.random.default_rng(2).uniform(0.1, 0.3, len(STUDY)).round(3)
     records = offered(run, STUDY.assign(U=second))
@@ -203,11 +206,13 @@ def test_a_replicate_that_is_alike_in_all_laboratories_is_a_result(run):
     assert_figures(run(coarse.pivot_table("y", "Lab", "Rep").add_prefix("R").reset_index())[0], coarse)
 
 
+@pytest.mark.long
 def test_scores_beside_the_result_are_not_taken_for_analytes(run):
     z, temperature = np.random.default_rng(3).normal([[0], [20]], 1, (2, len(STUDY))).round(2)
     assert_figures(offered(run, STUDY.assign(z=z, T=temperature))["--replicates y"], STUDY)
 
 
+@pytest.mark.long
 def test_a_summary_sheet_is_left_out_with_a_warning(run):
     means = STUDY.pivot_table("y", "Lab", "Sample").reset_index()
     sheets = LAYOUTS["sheets_long"] | {"Summary": [list(means), *means.to_numpy().tolist()]}
