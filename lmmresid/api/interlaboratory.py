@@ -45,7 +45,7 @@ class InterlabStudy(PagedResult[StudyRecord]):
     robust : DataFrame
         By material, from ISO 5725-5's Algorithms A and S: `mean`, the `s_star` of the cell means, the
         uncertainty `u` of that mean, `s_r`, `s_L`, `s_R`, `cv_r` and `cv_R`. `differs` names the classical
-        figures that are over 1.5 times as large, and `note` explains any gap.
+        figures that are over 1.5 times as large, `weak` marks weak z-scores, and `note` explains any gap.
     scores : DataFrame
         By material and lab: ISO 13528's `z` and its `rating`, from the cell's `mean`, the `assigned` value
         and `sigma`. `z_prime` allows for the assigned value's uncertainty `u`. A cell that is `excluded` is
@@ -96,14 +96,17 @@ class InterlabStudy(PagedResult[StudyRecord]):
 
         return study_summary(self._record)
 
-    def plot(self, *, kind: Literal["all", "lab", "material", "overall", "level"] = "all") -> "Figure":
+    def plot(
+        self, *, kind: Literal["all", "scores", "lab", "material", "overall", "level"] = "all"
+    ) -> "Figure":
         """Draw the study.
 
         Parameters
         ----------
-        kind : {"all", "lab", "material", "overall", "level"}
-            Mandel's h and k grouped by laboratory or by material, each laboratory over all materials, or
-            precision against level.
+        kind : {"all", "scores", "lab", "material", "overall", "level"}
+            A heat map of the z-scores, Mandel's h and k by laboratory or by material, each laboratory over
+            all materials, or precision against level. Over 80 cells, Mandel's bars give way to heat maps
+            and to a small panel for each material.
 
         Returns
         -------

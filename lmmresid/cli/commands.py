@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ import lmmresid as lr
 from lmmresid.advice.record import ImprovementRecord
 from lmmresid.api.diagnosing import explanation_of
 from lmmresid.api.result import record_of
-from lmmresid.cli import inputs, outputs
+from lmmresid.cli import inputs, outputs, study_flags
 from lmmresid.cli.study_file import load_study
 from lmmresid.core.files import check_outputs, expanded
 from lmmresid.core.seeds import Streams
@@ -28,9 +28,6 @@ from lmmresid.report import json_output, text
 from lmmresid.report.csv_output import residual_table
 from lmmresid.wording import sentences
 from lmmresid.wording.calls import Shell, final_model
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass
@@ -86,9 +83,10 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
     if args.plot:
         from lmmresid.plots.diagnosis import plot_diagnosis
 
-        _write_figure(args.plot, plot_diagnosis(result, managed=False))
+        outputs.write_figure(args.plot, plot_diagnosis(result, managed=False))
     if args.report:
-        page = _page(final, better, command=command, shell=shell, detected=data.attrs["detected"])
+        origin = {"command": command, "shell": shell, "detected": data.attrs["detected"]}
+        page = _page(final, better, **origin, precision=precision)
         outputs.write(args.report, page)
     if args.residuals:
         outputs.write_table(args.residuals, residual_table(result))
@@ -217,31 +215,19 @@ def screen(args: Namespace) -> int:
 def interlab(args: Namespace) -> int:
     from lmmresid.report.interlab.text import study_summary
 
-    outputs.check_paths(args, "--plot", "--report", "--tables")
-    if args.tables is not None:
-        outputs.make_folder("--tables", args.tables)
+    options = study_flags.study_options(args)
+    study_flags.prepare_outputs(args)
     data, columns = load_study(args)
     study = lr.interlab(
         data,
         **columns,
-        **{name: getattr(args, name) for name in ("exclude", "reml", "alpha")},
+        **options,
+        reml=args.reml,
+        alpha=args.alpha,
         n_sim=args.n_sim,
         rng=args.seed,
     )
-    if args.plot:
-        from lmmresid.plots.interlab import plot_study
-
-        _write_figure(args.plot, plot_study(record_of(study), "all", managed=False))
-    if args.report:
-        from lmmresid.report.interlab.html import study_page
-
-        outputs.write(
-            args.report, study_page(record_of(study), command=_repeatable_command(args, study.seed))
-        )
-    if args.tables is not None:
-        for name, path in outputs.table_files(args.tables).items():
-            table = getattr(study, name).reset_index()
-            outputs.write_table(path, table.assign(schema_version=json_output.SCHEMA_VERSION))
+    study_flags.write_outputs(args, record_of(study), _repeatable_command(args, study.seed))
     _print(args, study_summary(record_of(study), flags=True), study.to_dict)
     return int(args.strict and not (study.passed and study.precision["mean"].notna().all()))
 
@@ -307,13 +293,6 @@ def _repeatable_command(args: Namespace, seed: int | None) -> str:
     if args.seed is None:
         words += ["--seed", str(seed)]
     return " ".join(map(shell_word, words))
-
-
-def _write_figure(path: str, figure: "Figure") -> None:
-    """Write a figure in the format that the extension of the path names."""
-    from lmmresid.plots.canvas import figure_bytes
-
-    outputs.write(path, figure_bytes(figure, Path(path).suffix[1:].lower()))
 
 
 def _columns_named(patterns: str, data: pd.DataFrame) -> list[str]:

@@ -233,6 +233,26 @@ def _add_interlab_flags(parser: argparse.ArgumentParser) -> None:
         metavar="LAB[:MATERIAL]",
         help="leave out a laboratory or one of its cells (repeatable)",
     )
+    group.add_argument(
+        "--reason",
+        action=_ReasonOfLastExclusion,
+        default={},
+        metavar="TEXT",
+        help="why, for the --exclude just before it; the report gives it",
+    )
+    group.add_argument("--title", metavar="TEXT", help="the study's title, for the reports")
+    group.add_argument("--unit", metavar="TEXT", help="the unit of the results, such as mg/L")
+    for name, purpose in (
+        ("--assigned", "your own assigned value, or with its uncertainty as S1=0.4+-0.02"),
+        ("--sigma", "your own standard deviation"),
+    ):
+        group.add_argument(
+            name,
+            action="append",
+            default=[],
+            metavar="[MATERIAL=]VALUE",
+            help=f"{purpose}, for the z-scores (repeatable; default: the robust one)",
+        )
     group.add_argument("--reml", action="store_true", help="add REML estimates beside the standards'")
     group = parser.add_argument_group("the simultaneous bands")
     group.add_argument(
@@ -243,10 +263,28 @@ def _add_interlab_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int, metavar="S", help="makes the run repeatable (default: a new one)")
     output = _add_output_flags(parser, strict=True)
-    output.add_argument("--report", metavar="FILE", help="write one page for the participants (.html)")
+    output.add_argument(
+        "--report", metavar="FILE", help="write the report, which names every laboratory (.html)"
+    )
+    output.add_argument(
+        "--participants", metavar="DIR", help="write a page for each laboratory, which names no other"
+    )
     output.add_argument("--plot", metavar="FILE", help="draw all the plots (.png, .svg or .pdf)")
-    output.add_argument("--tables", metavar="DIR", help="write each table as a CSV file in this folder")
+    output.add_argument(
+        "--tables",
+        metavar="FILE|DIR",
+        help="write the tables as one workbook (.xlsx), or as CSV files in a folder",
+    )
     add_reading_arguments(parser)
+
+
+class _ReasonOfLastExclusion(argparse.Action):
+    """Pairs a reason with its exclusion by their order, since a label may hold any separator."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if not namespace.exclude or namespace.exclude[-1] in namespace.reason:
+            parser.error('each --reason must follow its own --exclude, as in --exclude L4 --reason "late"')
+        namespace.reason = namespace.reason | {namespace.exclude[-1]: values}
 
 
 def _add_reproduce_flags(parser: argparse.ArgumentParser) -> None:

@@ -115,6 +115,7 @@ def evaluate_study(
         n_sim=n_sim,
         seed=streams.seed,
         notes=(*cautions, *material_notes, *censoring, *table_notes),
+        cautions=tuple(cautions),
         notes_without_censoring=(*cautions, *material_notes, *table_notes),
         synthetic=bool(table.attrs.get("synthetic")),
         exclusions=exclusions,
@@ -196,7 +197,8 @@ def _robust_results(
             for name, given in (("assigned", assigned), ("sigma", sigma))
         }
         differs = ", ".join(robust.differing(classical, figures))
-        rows.append(figures | {"differs": differs, **sources, "note": " ".join(own)})
+        weak = bool(cells and scores.weaknesses(target, cells.p))
+        rows.append(figures | {"differs": differs, **sources, "weak": weak, "note": " ".join(own)})
         targets.append(target)
         remarks.append(own)
     return pd.DataFrame(rows, precision.index), targets, remarks

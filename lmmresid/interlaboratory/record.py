@@ -51,6 +51,7 @@ class StudyRecord:
     n_sim: int
     seed: int | None
     notes: tuple[str, ...]
+    cautions: tuple[str, ...]  # the notes that put every figure in doubt, and so head a report
     notes_without_censoring: tuple[str, ...]  # for a text that gives the code for censored results apart
     synthetic: bool
     exclusions: Exclusions

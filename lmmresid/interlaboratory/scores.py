@@ -44,7 +44,7 @@ def given_values(materials: Sequence[Material], given: Given, option: str) -> di
                 f"There are {len(materials)} materials, so name each assigned value, as in {example}."
             )
         return dict.fromkeys(range(len(materials)), _checked(given, option))
-    found = {}
+    found: dict[int, tuple[float, float]] = {}
     for name, value in given.items():
         if not (positions := positions_of(materials, str(name))):
             raise unknown_name(f"material in {option}", name, [one.label for one in materials])
@@ -114,10 +114,17 @@ def remarks(target: Target, n_labs: int) -> Iterator[str]:
     if lacking:
         yield f"There are no z-scores until you give {' and '.join(lacking)} (--{', --'.join(lacking)})."
         return
+    if reasons := weaknesses(target, n_labs):
+        yield f"The z-scores are weak: {', and '.join(reasons)}."
+
+
+def weaknesses(target: Target, n_labs: int) -> list[str]:
+    """Return why a material's scores are weak, if they are."""
+    if math.isnan(target.assigned + target.sigma):
+        return []
     reasons = []
     if not target.sigma_is_given and n_labs < _FEWEST_FOR_SIGMA:
         reasons.append(f"sigma comes from under {_FEWEST_FOR_SIGMA} laboratories")
     if target.u > _NEGLIGIBLE * target.sigma:
         reasons.append(f"the assigned value's uncertainty is over {_NEGLIGIBLE} sigma, which z′ allows for")
-    if reasons:
-        yield f"The z-scores are weak: {', and '.join(reasons)}."
+    return reasons

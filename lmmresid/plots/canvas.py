@@ -111,20 +111,23 @@ def bare_figure() -> tuple[Figure, Axes]:
     return figure, ax
 
 
-def rows_figure(counts: list[int], title: str | None, *, managed: bool) -> tuple[Figure, list[Axes]]:
-    """Return a figure and its axes in rows as wide as a page. `counts` has the panels of each row."""
+def rows_figure(
+    rows: list[tuple[int, float]], title: str | None, *, managed: bool
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its axes in rows as wide as a page, each with its panels' count and height."""
     width = 8.4
-    above, inside, below = 0.34, 1.6, 0.72  # the heights of a row's title, axes and labels
+    above, below = 0.34, 0.72  # the heights of a row's title and labels
     heading = _Paragraph(title, 11, width, bold=True)
     top = heading.height + (_MARGIN if title else 0)
-    height = top + len(counts) * (above + inside + below)
+    height = top + sum(above + inside + below for _, inside in rows)
     figure = blank_figure(width, height, managed)
     axes = []
     if title:
         style = text_style(heading.text, heading.size, bold=True)
         figure.suptitle(heading.text, x=_MARGIN / width, y=1 - _MARGIN / height, ha="left", **style)
-    for row, count in enumerate(counts):
-        bottom = height - top - (row + 1) * (above + inside + below) + below
+    bottom = height - top + below
+    for count, inside in rows:
+        bottom -= above + inside + below
         for column in range(count):
             left = column * width / count + _LEFT
             room = width / count - _LEFT - _RIGHT

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,32 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from lmmresid.core.array_types import Bools, Floats
 from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.interlaboratory import StudyRecord, critical, relations
+from lmmresid.interlaboratory.scores import QUESTIONABLE, UNSATISFACTORY
+from lmmresid.interlaboratory.standing import standings
+from lmmresid.plots import heat_map
 from lmmresid.plots.canvas import rows_figure
-from lmmresid.plots.point_labels import label_bar_ends
+from lmmresid.plots.point_labels import label_bar_ends, label_points
 from lmmresid.plots.style import INSIDE, OUTSIDE, PALETTE, name_axes, shortened, text_style
 from lmmresid.plots.ticks import name_levels_across_page
 from lmmresid.wording import interlab_sentences
 from lmmresid.wording.formats import percent
 
-# The panels of a figure, row by row. Each is a function that draws on the axes that it is given.
-Rows = list[list[Callable[[Axes], None]]]
 
-KINDS = ("lab", "material", "overall", "level")
+class Row(NamedTuple):
+    """Panels side by side, each a function that draws on the axes that it is given. `height` is in inches."""
+
+    panels: Sequence[Callable[[Axes], object]]
+    height: float = 1.6
+
+
+KINDS = ("scores", "lab", "material", "overall", "level")
+_MOST_BARS = 80  # across a page; more would be hairlines
+_SMALL_ACROSS, _MOST_SMALL = 3, 12  # small panels: four rows of them fill a page
+_MOST_BESIDE = 8  # materials of two heat maps side by side, whose numbers must still fit
 _DASHES: tuple[Any, ...] = (":", (0, (4, 2)), "-")  # for the three critical levels, or the three relations
 _POINT: dict[str, Any] = INSIDE | {"ms": 4.5}
+_OTHER: dict[str, Any] = INSIDE | {"c": PALETTE.muted, "ms": 2.6}
+_OWN: dict[str, Any] = OUTSIDE | {"ms": 7}
 _WIDEST_LINEAR = 20  # if the means span a larger ratio, the low ones would crowd, so the axes are logarithmic
 
 
@@ -40,26 +53,130 @@ def plot_study(study: StudyRecord, kind: str, *, managed: bool = True, titled: b
     if not rows:
         raise LmmresidError(f"The study has too few laboratories or materials for the plot {kind!r}.")
     title = interlab_sentences.description(study) + (" (synthetic data)" if study.synthetic else "")
-    figure, axes = rows_figure(list(map(len, rows)), title if titled else None, managed=managed)
-    for draw, ax in zip((draw for row in rows for draw in row), axes, strict=True):
+    if study.title:
+        title = f"{study.title}\n{title}"
+    return _figure_of(rows, title if titled else None, managed=managed)
+
+
+def plot_own_scores(study: StudyRecord, lab: Any) -> Figure | None:
+    """Return one laboratory's z-scores among the others', which are not named, or None if it has none."""
+    z = study.scores["z"].dropna()
+    own = z[z.index.get_level_values("lab") == lab].droplevel("lab")
+    if own.empty:
+        return None
+    shown = own[own.index.isin(own.abs().nlargest(heat_map.MOST_COLUMNS).index)]
+    return _figure_of([Row([partial(_draw_own_scores, z, shown, len(own))], 1.3)], None, managed=False)
+
+
+def _figure_of(rows: Sequence[Row], title: str | None, *, managed: bool) -> Figure:
+    figure, axes = rows_figure([(len(row.panels), row.height) for row in rows], title, managed=managed)
+    for draw, ax in zip((draw for row in rows for draw in row.panels), axes, strict=True):
         draw(ax)
     return figure
 
 
-def panels(study: StudyRecord, kind: str) -> Rows:
+def has_bars(study: StudyRecord) -> bool:
+    """Whether the study is small enough for Mandel's bars."""
+    return len(study.labs) * len(study.cells.index.unique("material")) <= _MOST_BARS
+
+
+def panels(study: StudyRecord, kind: str) -> list[Row]:
     """Return the rows of panels of one kind, without those that the study has no figures for."""
+    if kind == "scores":
+        return _score_map(study)
     if kind == "level":
         by_analyte: dict[Any, list[Callable[[Axes], None]]] = {}
         for analyte, measure in dict.fromkeys(key[:2] for key in study.relations.index):
             by_analyte.setdefault(analyte, []).append(partial(_draw_against_level, study, analyte, measure))
-        return list(by_analyte.values())
+        return [Row(row) for row in by_analyte.values()]
     if kind == "overall":
         known = [name for name in ("h", "k") if study.labs[f"mean_{name}"].notna().any()]
-        return [[partial(_draw_overall, study, name)] for name in known]
+        return [Row([partial(_draw_overall, study, name)]) for name in known]
     if kind == "material" and len(study.cells.index.unique("material")) == 1:
         return []
     known = [name for name in ("h", "k") if study.cells[name].notna().any()]
-    return [[partial(_draw_mandel, study, name, kind)] for name in known]
+    if has_bars(study) or not known:
+        return [Row([partial(_draw_mandel, study, name, kind)]) for name in known]
+    return _mandel_maps(study, known) if kind == "lab" else _small_panels(study)
+
+
+def _score_map(study: StudyRecord) -> list[Row]:
+    scores = study.scores[study.scores["rating"] != ""]
+    if scores.empty:
+        return []
+    grades = scores["rating"].map({QUESTIONABLE: 1, UNSATISFACTORY: 2}).fillna(0)
+    grid = _grid(study, scores["z"], grades, scores["excluded"].map({True: " (excl.)", False: ""}))
+    return [Row([partial(heat_map.draw, grid, "z-scores", (QUESTIONABLE, UNSATISFACTORY))], grid.height)]
+
+
+def _mandel_maps(study: StudyRecord, names: Sequence[str]) -> list[Row]:
+    maps = []
+    for name in names:
+        cells = study.cells[study.cells[name].notna()]
+        grades = cells[f"{name}_flag"].map({"5%": 1, "1%": 2, "0.5%": 2}).fillna(0)
+        grid = _grid(study, cells[name], grades, cells[f"{name}_outside"].map({True: "◆", False: ""}))
+        maps.append(Row([partial(heat_map.draw, grid, f"Mandel's {name}", ("5%", "1%"))], grid.height))
+    if len(study.cells.index.unique("material")) > _MOST_BESIDE:
+        return maps
+    return [Row([row.panels[0] for row in maps], max(row.height for row in maps))]
+
+
+def _grid(study: StudyRecord, *columns: "pd.Series[Any]") -> heat_map.Grid:
+    """Return the values, grades and marks of cells as a grid, with the worst laboratory first."""
+    values, grades, marks = columns
+    entries = dict(zip(values.index, zip(values, map(int, grades), marks, strict=True), strict=True))
+    return heat_map.Grid.of(entries, [row["lab"] for row in standings(study)])
+
+
+def _small_panels(study: StudyRecord) -> list[Row]:
+    """Return a panel for each material; of too many, for those with the most cells outside the band."""
+    cells = study.cells[study.cells["h"].notna() | study.cells["k"].notna()]
+    outside = (cells["h_outside"] | cells["k_outside"]).groupby(level="material", sort=False).sum()
+    shown = outside.index[outside.index.isin(outside.nlargest(_MOST_SMALL).index)]
+    material = cells.index.get_level_values("material")
+    draws: list[Callable[[Axes], object]] = [
+        partial(_draw_small, cells[material == one], one) for one in shown
+    ]
+    draws += [Axes.set_axis_off] * (-len(draws) % _SMALL_ACROSS)
+    return [Row(draws[at : at + _SMALL_ACROSS], 1.35) for at in range(0, len(draws), _SMALL_ACROSS)]
+
+
+def _draw_small(cells: pd.DataFrame, material: Any, ax: Axes) -> None:
+    """Draw k against h for one material, in the band of a typical cell. What a cell lacks is drawn at 0."""
+    h, k = cells["h"].fillna(0).to_numpy(), cells["k"].fillna(0).to_numpy()
+    left, right, top = (
+        cells[name].median() if cells[name].notna().any() else default
+        for name, default in (("h_lower", -0.1), ("h_upper", 0.1), ("k_upper", 0.1))
+    )
+    ax.fill_between([left, right], 0, top, color=PALETTE.band, linewidth=0)
+    outside = (cells["h_outside"] | cells["k_outside"]).to_numpy()
+    ax.plot(h[~outside], k[~outside], **INSIDE)
+    ax.plot(h[outside], k[outside], **OUTSIDE)
+    ax.margins(0.14)
+    worst = [at for at in np.argsort(-np.hypot(h, k)) if outside[at]]
+    label_points(ax, h[worst], k[worst], cells.index.get_level_values("lab")[worst])
+    title = shortened(material, 24)
+    ax.set_title(title, loc="center", x=0, y=1, ha="left", pad=4, **text_style(title, 9.5))
+    name_axes(ax, "h (mean)", "k (spread)")
+
+
+def _draw_own_scores(z: "pd.Series[float]", own: "pd.Series[float]", n_own: int, ax: Axes) -> None:
+    """Draw all scores of each material in rising order, so that no place gives a laboratory away."""
+    edge = 5  # scores beyond it are drawn there, or one gross error would flatten the rest
+    ax.axhspan(-2, 2, color=PALETTE.band, linewidth=0)
+    ax.hlines([-3, 3], -0.5, len(own) - 0.5, color=PALETTE.muted, linewidth=0.7, linestyle=_DASHES[1])
+    for at, (material, score) in enumerate(own.items()):
+        rising = np.sort(z[z.index.get_level_values("material") == material].to_numpy())
+        x = at + 0.7 * ((np.arange(len(rising)) + 0.5) / len(rising) - 0.5)
+        ax.plot(x, rising.clip(-edge, edge), **_OTHER)
+        ax.plot(x[np.searchsorted(rising, score)], np.clip(score, -edge, edge), **_OWN)
+    name_levels_across_page(ax, own.index)
+    ax.set(xlim=(-0.5, len(own) - 0.5), ylim=(-edge - 0.5, edge + 0.5))
+    ax.set_yticks([-edge, -3, -2, 0, 2, 3, edge], [f"≤ −{edge}", "−3", "−2", "0", "2", "3", f"≥ {edge}"])
+    name_axes(ax, "Material", "z")
+    key = [Line2D([], [], label="you", **OUTSIDE), Patch(color=PALETTE.band, label="satisfactory")]
+    part = f" (the {len(own)} largest of {n_own})" if len(own) < n_own else ""
+    _add_title_and_key(ax, f"Your scores among all participants'{part}", key)
 
 
 def _draw_mandel(study: StudyRecord, name: str, by: str, ax: Axes) -> None:
@@ -89,7 +206,7 @@ def _draw_mandel(study: StudyRecord, name: str, by: str, ax: Axes) -> None:
             ax.hlines(sign * limits, left, left + span, zorder=2, **style)
         key.append(Line2D([], [], label=percent(level), **style))
 
-    outside = (cells[f"{name}_outside"] | (cells["pair_outside"] & (name == "h"))).to_numpy()
+    outside = cells[f"{name}_outside"].to_numpy()
     _draw_bars(ax, x, 0.75 * width, y, outside)
     ax.plot(x[outside], y[outside], **OUTSIDE)
     label_bar_ends(ax, x, y, outside, cells.index.get_level_values(inner))
@@ -112,7 +229,7 @@ def _draw_overall(study: StudyRecord, name: str, ax: Axes) -> None:
         style: dict[str, Any] = {"color": PALETTE.muted, "linewidth": 0.7}
         for sign in (1, -1):
             ax.hlines(sign * labs["lean_limit"].to_numpy(), x - 0.5, x + 0.5, **style)
-        key.append(Line2D([], [], label="leans to one side", **style))
+        key.append(Line2D([], [], label="mostly on one side", **style))
     ax.plot(x, y, **_POINT)
     outside = (labs["bias"] != "" if name == "h" else labs["noisy"]).to_numpy()
     ax.plot(x[outside], y[outside], **OUTSIDE)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jinja2
+import pandas as pd
 
 from lmmresid._version import __version__
 from lmmresid.advice.explanation import Explanation
@@ -19,7 +20,7 @@ def diagnosis_page(explained: Explanation, *, standalone: bool = True, **origin:
     """Return a diagnosis as a page, or as a fragment without ids whose styles reach nothing outside it.
 
     The `origin` of a result from the command line has the `command` that made it, the `shell` for which next
-    steps are spelled, and what was `detected` in the file.
+    steps are spelled, what was `detected` in the file, and the `precision` if it was asked for.
     """
     template = "page.html.jinja" if standalone else "view.html.jinja"
     return render(template, **_diagnosis_values(explained, **origin), standalone=standalone)
@@ -45,6 +46,7 @@ def _diagnosis_values(
     command: str | None = None,
     shell: Shell | None = None,
     detected: str | None = None,
+    precision: pd.DataFrame | None = None,
 ) -> dict[str, Any]:
     """Return what view.html.jinja reads. Checks that show a cause come first, and then the failed ones."""
     result, causes = explained.diagnosis, explained.causes
@@ -64,6 +66,7 @@ def _diagnosis_values(
         "command": command,
         "shell": shell,
         "detected": detected,
+        "precision": precision,
         "recipe": command or python_script(result),
     }
 

@@ -124,7 +124,7 @@ def comparison_json(result: ComparisonRecord) -> dict[str, Any]:
 
 
 def study_json(study: StudyRecord) -> dict[str, Any]:
-    names = ("passed", "p_value", "alpha", "n_sim", "seed", "notes")
+    names = ("title", "unit", "passed", "p_value", "alpha", "n_sim", "seed", "notes")
     fields = {name: getattr(study, name) for name in names} | {"synthetic": study.synthetic}
     tables = {name: getattr(study, name).reset_index() for name in TABLES}
     return document("interlab", verdict=study_verdict(study), **fields, **tables)

@@ -31,7 +31,7 @@ def test_the_bars_are_h_and_k_in_their_groups(study, kind):
 def test_the_page_is_whole_and_escapes_the_labels(study, tmp_path):
     page = study.to_html(tmp_path / "study.html")
     assert (tmp_path / "study.html").read_text(encoding="utf-8") == page
-    assert page.count('<img src="data:image/') == 4
+    assert page.count('<img src="data:image/') == 5
     for words in (
         "Laboratory &lt;b&gt;$x$ stands out",
         "Before and after",

@@ -1,10 +1,11 @@
-"""A study as one self-contained page for its participants, and as a short view for a notebook."""
+"""A study as one self-contained report, and as a short view for a notebook."""
 
+import datetime
 import re
 from typing import Any
 
 from lmmresid.interlaboratory import StudyRecord
-from lmmresid.plots.interlab import KINDS, panels, plot_study
+from lmmresid.plots.interlab import KINDS, has_bars, panels, plot_study
 from lmmresid.report.html import render
 from lmmresid.report.interlab import tables
 from lmmresid.report.json_output import SCHEMA_VERSION
@@ -14,21 +15,28 @@ from lmmresid.wording import interlab_sentences
 
 def study_page(study: StudyRecord, *, standalone: bool = True, command: str | None = None) -> str:
     """Return the page, or else the short view for a notebook. `command` is the command line that made it."""
-    if not standalone:
-        return _render_study("interlab_view.html.jinja", study, pictures={}, command=None, standalone=False)
     pictures = {
         kind: image_uri(plot_study(study, kind, managed=False, titled=False), len(KINDS))
         for kind in KINDS
-        if panels(study, kind)
+        if standalone and panels(study, kind)
     }
-    return _render_study(
-        "interlab_page.html.jinja", study, pictures=pictures, command=command, standalone=True
+    return render_study(
+        "interlab_page.html.jinja" if standalone else "interlab_view.html.jinja",
+        study=study,
+        pictures=pictures,
+        has_bars=has_bars(study),
+        steps=[step.advice for step in interlab_sentences.next_steps(study, flags=False) if not step.code],
+        command=command,
+        standalone=standalone,
     )
 
 
-def _render_study(template: str, study: StudyRecord, **settings: Any) -> str:
+def render_study(template: str, **values: Any) -> str:
+    """Return one of the study's templates, dated today."""
     helpers = {"wording": interlab_sentences, "tables": tables, "subscripted": _with_subscripts}
-    return render(template, study=study, schema=SCHEMA_VERSION, **helpers, **settings)
+    return render(
+        template, schema=SCHEMA_VERSION, date=datetime.date.today().isoformat(), **helpers, **values
+    )
 
 
 def _with_subscripts(markup: str) -> str:

@@ -12,12 +12,21 @@ from lmmresid.core.slices import chunks
 from lmmresid.interlaboratory import StudyRecord
 from lmmresid.interlaboratory.estimates import MEASURES, REML_COLUMNS
 from lmmresid.interlaboratory.standard_tests import TESTS
-from lmmresid.report.table import Table
-from lmmresid.wording import formats
+from lmmresid.interlaboratory.standing import graded_flags, standings
+from lmmresid.model.precision.estimation import LIMIT_FACTOR
+from lmmresid.report.table import Column, Table
+from lmmresid.wording import formats, interlab_sentences
 from lmmresid.wording.formats import study_figure
 
 _STARS = {"": "", "straggler": "*", "outlier": "**", "5%": "*", "1%": "**", "0.5%": "***"}
 _HEADINGS = {"mean": "Mean", "cv_r": "CV_r %", "cv_R": "CV_R %"}
+_PRECISION_HEADINGS = ["Labs", *(_HEADINGS.get(name, name) for name in MEASURES)]
+_SCORE_STARS = {"questionable": "*", "unsatisfactory": "**"}
+_BUILT_ON = {"s_r": ("s_r", "r", "cv_r"), "s_R": ("s_R", "R", "cv_R")}
+RATING_RULE = (
+    "z = (mean − assigned value) / sigma. It is satisfactory up to 2, questionable below 3, and else "
+    "unsatisfactory."
+)
 _MATERIALS_PER_FORM = 9  # more columns would not fit across a printed page
 
 
@@ -30,18 +39,67 @@ class Section:
     table: Table
 
 
-def precision(study: StudyRecord) -> Iterator[Section]:
-    """Yield the precision of each material, its confidence limits, and what REML and exclusions change."""
-    rows = _records(study.precision)
-    headings = ["Labs", *(_HEADINGS.get(name, name) for name in MEASURES)]
-    yield Section(
-        "Precision",
-        "s_r is the standard deviation within a laboratory, s_L that between laboratories, and s_R both "
-        "together. Two results differ by less than r (one laboratory) or R (two) 95% of the time.",
-        _table(["Material"], headings, ([label, *_figures(row)] for label, row in rows)),
+def standing(study: StudyRecord) -> Section:
+    """Return every laboratory's standing, worst first."""
+    counts = {
+        "outliers": "Outliers",
+        "stragglers": "Stragglers",
+        "e691": "ASTM",
+        "unsatisfactory": "|z|≥3",
+        "questionable": "2<|z|<3",
+    }
+    if len(study.excluded):
+        counts["excluded"] = "Excluded"
+    labs = standings(study)
+    rows = (
+        [row["lab"], row["standing"], *(row[name] or "·" for name in counts), _score(row["worst_z"])]
+        for row in labs
     )
+    table = _table(["Laboratory", "Standing"], [*counts.values(), "Worst z"], rows)
+    return Section(
+        "Each laboratory's standing, worst first",
+        "The counts are of cells; a cell is one laboratory's results on one material. Outliers (1%) and "
+        "stragglers (5%) are by Cochran's and Grubbs' tests, and ASTM flags h or k at 0.5%. A z-score of 3 "
+        "or more is unsatisfactory, and one over 2 questionable.",
+        _with_words(table, "in", [row["worst_material"] for row in labs]),
+    )
+
+
+def precision(study: StudyRecord) -> Section:
+    """Return the precision of each material, and under it the robust figures."""
+    rows, remarks = [], []
+    for (label, row), (_, robust) in zip(_records(study.precision), _records(study.robust), strict=True):
+        differs = [name for name in _BUILT_ON if name in robust["differs"].split(", ")]
+        marked = {measure for name in differs for measure in _BUILT_ON[name]}
+        n_labs, *figures = _figures(row)
+        figures = [
+            f"▲{text}" if name in marked and text != formats.DASH else text
+            for name, text in zip(MEASURES, figures, strict=True)
+        ]
+        rows.append([label, n_labs, *figures])
+        ratios = [f"{name} {study_figure(row[name] / robust[name], digits=2)}×" for name in differs]
+        remarks.append(", ".join(ratios))
+        if not math.isnan(robust["mean"]):
+            limits = {"r": LIMIT_FACTOR * robust["s_r"], "R": LIMIT_FACTOR * robust["s_R"]}
+            rows.append(["\N{NO-BREAK SPACE} robust", "", *_figures(robust | limits)[1:]])
+            remarks.append("")
+    table = _table(["Material"], _PRECISION_HEADINGS, rows)
+    reading = (
+        "s_r is the standard deviation within a laboratory (repeatability), s_L that between laboratories, "
+        "and s_R both together (reproducibility). r and R are the limits for the difference of two results. "
+        "A few stray laboratories hardly move the robust figures."
+    )
+    if any(remarks):
+        table = _with_words(table, "Against robust", remarks)
+        reading += " ▲ is far above the robust figure, so it describes those few more than the method."
+    return Section(f"Precision, in {study.unit}" if study.unit else "Precision", reading, table)
+
+
+def confidence_limits(study: StudyRecord) -> Section:
+    """Return the confidence limits of the precision."""
+    rows = _records(study.precision)
     limited = ("s_r", "s_L", "s_R", "R")
-    yield Section(
+    return Section(
         f"{formats.percent(1 - study.alpha)} confidence limits",
         "",
         _table(
@@ -50,50 +108,94 @@ def precision(study: StudyRecord) -> Iterator[Section]:
             ([label, *(_confidence_limits(row, m) for m in limited)] for label, row in rows),
         ),
     )
-    if REML_COLUMNS[0] in study.precision:
-        yield Section(
-            "By REML",
-            "These differ from the standards' figures only for unequal replicates or a variance set to zero.",
-            _table(["Material"], headings[1:5], ([label, *_figures(row, "reml_")] for label, row in rows)),
-        )
-    if len(study.excluded):
-        yield from _exclusions(study, headings)
 
 
-def _exclusions(study: StudyRecord, headings: list[str]) -> Iterator[Section]:
-    """Yield the cells that were excluded, and the precision before and after under these `headings`."""
+def by_reml(study: StudyRecord) -> Section:
+    """Return the REML estimates, without rows unless they were asked for."""
+    rows = _records(study.precision) if REML_COLUMNS[0] in study.precision else []
+    return Section(
+        "By REML",
+        "These differ from the standards' figures only for unequal replicates or a variance set to zero.",
+        _table(
+            ["Material"], _PRECISION_HEADINGS[1:5], ([label, *_figures(row, "reml_")] for label, row in rows)
+        ),
+    )
+
+
+def exclusions(study: StudyRecord) -> Iterator[Section]:
+    """Yield the cells that were excluded, each with its reason, and the precision before and after."""
     after = dict(_records(study.precision))
     cells = []
     for (material, lab), row in _records(study.excluded):
         mean = study_figure(row["mean"], beside=after[material]["s_R"])
         cells.append([material, lab, str(row["n"]), mean, study_figure(row["sd"])])
-    yield Section(
-        "Excluded on request", "", _table(["Material", "Laboratory"], ["Results", "Mean", "SD"], cells)
-    )
+    table = _table(["Material", "Laboratory"], ["Results", "Mean", "SD"], cells)
+    reasons = [" ".join(reason.split()) or "none given" for reason in study.excluded["reason"]]
+    yield Section("Excluded on request", "", Table([*table.columns, Column("Reason", reasons)]))
     both = []
     for material, before in _records(study.before):
         both.append([material, "before", *_figures(before)])
         both.append([material, "after", *_figures(after[material])])
-    yield Section("Before and after the exclusions", "", _table(["Material", ""], headings, both))
+    yield Section("Before and after the exclusions", "", _table(["Material", ""], _PRECISION_HEADINGS, both))
 
 
 def flags(study: StudyRecord) -> Section:
-    """Return the cells that the standards or the bands flag."""
+    """Return the cells that the standards or the bands flag, worst first."""
     rows = (
         [
-            *key,
-            row["finding"],
-            row["marks"] or "none",
-            f"{row['value']:.2f}",
-            "yes" if row["survives"] else "no",
+            flag["lab"],
+            flag["material"],
+            f"{flag['finding']}: {interlab_sentences.size_of_flag(flag)}",
+            interlab_sentences.grade_of_flag(flag),
+            "yes" if flag["survives"] else "no",
         ]
-        for key, row in _records(study.flags)
+        for flag in graded_flags(study)
     )
     return Section(
         "Flagged cells",
-        "A flag survives if the cell is outside the simultaneous band. One that does not could be chance "
-        "in a study of this size.",
-        _table(["Material", "Laboratory", "Is", "By the standards"], ["h or k", "Survives"], rows),
+        "A flag is confirmed if the cell is outside the simultaneous bands. Sizes are measured against the "
+        "three quarters of the laboratories that agree best, where there are four or more.",
+        _table(["Laboratory", "Material", "Is", "By the standards", "Confirmed"], [], rows),
+    )
+
+
+def targets(study: StudyRecord) -> Section:
+    """Return what each material is scored against, and whether that makes its scores weak."""
+    sources = dict(_records(study.robust))
+    first = study.scores[study.scores["rating"] != ""].groupby(level="material", sort=False).head(1)
+    rows, remarks = [], []
+    for (material, _), row in _records(first):
+        assigned = study_figure(row["assigned"], beside=row["sigma"])
+        rows.append([material, assigned, study_figure(row["u"]), study_figure(row["sigma"])])
+        own = sources[material]
+        given = [name for name in ("assigned", "sigma") if own[f"{name}_from"] == "organizer"]
+        source = f"organizer's {' and '.join(given)}".replace("assigned", "value") if given else "robust"
+        remarks.append(f"{source}; weak, see the notes" if own["weak"] else source)
+    table = _table(["Material"], ["Assigned value", "Its uncertainty", "Sigma"], rows)
+    return Section(
+        f"z-scores, against values in {study.unit}" if study.unit else "z-scores",
+        f"{RATING_RULE} Robust values are the participants' own mean and standard deviation.",
+        _with_words(table, "Basis", remarks),
+    )
+
+
+def own_scores(study: StudyRecord, lab: Any) -> Section:
+    """Return one laboratory's results with their scores."""
+    cells = dict(_records(study.cells)) | dict(_records(study.excluded))
+    rows, ratings = [], []
+    for key, row in _records(study.scores):
+        if key[1] == lab:
+            cell = cells.get(key, {"n": formats.DASH, "sd": math.nan})
+            mean, assigned = (study_figure(row[name], beside=row["sigma"]) for name in ("mean", "assigned"))
+            spreads = [study_figure(value) for value in (cell["sd"], row["u"], row["sigma"])]
+            scores = _score(row["z"]), _score(row["z_prime"])
+            rows.append([key[0], cell["n"], mean, spreads[0], assigned, *spreads[1:], *scores])
+            ratings.append(row["rating"] or "not scored")
+    headings = ["Results", "Your mean", "Your SD", "Assigned", "u", "Sigma", "z", "z′"]
+    return Section(
+        f"Your results, in {study.unit}" if study.unit else "Your results",
+        f"{RATING_RULE} u is the standard uncertainty of the assigned value, which z′ allows for.",
+        _with_words(_table(["Material"], headings, rows), "Rating", ratings),
     )
 
 
@@ -157,7 +259,9 @@ def relations(study: StudyRecord) -> Section:
 
 def forms(study: StudyRecord) -> Iterator[Section]:
     """Yield the means, spreads, h and k as laboratories by materials, so that each finds its own row."""
-    cells = dict(_records(study.cells))
+    cells, scores = dict(_records(study.cells)), dict(_records(study.scores))
+    present = set(study.scores.index.get_level_values("lab"))
+    labs = [one.label for one in study.exclusions.labs if one.label in present]
     s_R = study.precision["s_R"].to_dict()
     materials = list(study.cells.index.unique("material"))
     usual = int(study.cells["n"].mode().iloc[0])
@@ -166,6 +270,9 @@ def forms(study: StudyRecord) -> Iterator[Section]:
     indicators = "* is beyond the 5% critical value, ** beyond 1% and *** beyond 0.5%. ◆ is outside the band."
 
     def text(name: str, material: Any, lab: Any) -> str:
+        if name == "z":
+            score = scores.get((material, lab))
+            return _score(score["z"]) + _SCORE_STARS.get(score["rating"], "") if score else ""
         row = cells.get((material, lab))
         if row is None:
             return "excluded" if (material, lab) in study.excluded.index else ""
@@ -177,7 +284,7 @@ def forms(study: StudyRecord) -> Iterator[Section]:
             return study_figure(row["sd"])
         if math.isnan(row[name]):
             return formats.DASH
-        outside = row[f"{name}_outside"] or (name == "h" and row["pair_outside"])
+        outside = row[f"{name}_outside"]
         return f"{row[name]:.2f}{_STARS[row[f'{name}_flag']]}{'◆' if outside else ''}"
 
     for name, title, reading in (
@@ -189,10 +296,11 @@ def forms(study: StudyRecord) -> Iterator[Section]:
         ("sd", "Cell standard deviations", ""),
         ("h", "Mandel's h", indicators),
         ("k", "Mandel's k", indicators),
+        ("z", "z-scores", "* is questionable and ** unsatisfactory. An excluded cell is scored too."),
     ):
         for part in chunks(len(materials), size):
             shown = materials[part]
-            rows = ([lab, *(text(name, material, lab) for material in shown)] for lab in study.labs.index)
+            rows = ([lab, *(text(name, material, lab) for material in shown)] for lab in labs)
             heading = f"{title}, continued" if part.start else title
             yield Section(heading, reading, _table(["Laboratory"], shown, rows))
 
@@ -204,6 +312,15 @@ def _figures(row: dict[str, Any], prefix: str = "") -> list[str]:
     )
     rest = [study_figure(row[prefix + name]) for name in MEASURES[1:] if prefix + name in row]
     return [mean, *rest] if prefix else [str(row["n_labs"]), mean, *rest]
+
+
+def _score(z: float) -> str:
+    return formats.DASH if math.isnan(z) else f"{z:+.2f}"
+
+
+def _with_words(table: Table, heading: str, cells: Iterable[Any]) -> Table:
+    """Return the table with a last column that is aligned left."""
+    return Table([*table.columns, Column(heading, [formats.label(cell) for cell in cells])])
 
 
 def _confidence_limits(row: dict[str, Any], name: str) -> str:

@@ -3,36 +3,46 @@
 from dataclasses import replace
 
 from lmmresid.interlaboratory import StudyRecord
+from lmmresid.interlaboratory.standing import IN_ORDER
 from lmmresid.report.interlab import tables
 from lmmresid.report.text.layout import notes_section, paragraphs, wrapped
-from lmmresid.wording import interlab_sentences
+from lmmresid.wording import interlab_sentences as wording
 
-_MOST_UNCONFIRMED = 12  # flags that the bands do not confirm; a large study raises many by chance
+_MOST_ROWS = 8  # of laboratories and of flags, so that a large study stays short; "What to do" names them all
 
 
 def study_summary(study: StudyRecord, *, flags: bool = False) -> str:
     """Return a study as text. With `flags`, the next step is spelled for the command line."""
-    findings = interlab_sentences.lab_findings(study)
-    flagged = tables.flags(study)
-    most_flags = int(study.flags["survives"].sum()) + _MOST_UNCONFIRMED
     steps = []
-    for advice, code in interlab_sentences.next_steps(study, flags=flags):
-        steps += [wrapped(advice, "  "), f"    {code}"]
+    for advice, code in wording.next_steps(study, flags=flags):
+        steps += [wrapped(advice, "  - "), *([f"    {code}"] if code else [])]
     # Code that is wrapped would not run, so that note is given among the steps.
-    notes = study.notes_without_censoring
+    notes = [note for note in study.notes_without_censoring if note not in study.cautions]
     synthetic = " These are synthetic data." if study.synthetic else ""
+    standing, flagged = tables.standing(study), tables.flags(study)
+    in_order = standing.table.columns[1].cells[_MOST_ROWS:].count(IN_ORDER)
+    standing = replace(standing, table=standing.table.head(_MOST_ROWS))
+    rest = f"Confidence limits and every cell are in the report ({'--report FILE' if flags else 'to_html'})."
     return paragraphs(
-        [wrapped(interlab_sentences.verdict(study)), wrapped(interlab_sentences.explanation(study))],
+        [wrapped(caution, "Warning: ") for caution in study.cautions],
         [
-            wrapped(
-                f"{interlab_sentences.description(study)}; {interlab_sentences.simulation(study)}.{synthetic}"
-            )
+            *([wrapped(study.title)] if study.title else []),
+            wrapped(f"{wording.description(study)}.{synthetic}"),
+            wrapped(f"{wording.METHOD}; {wording.simulation(study)}. {rest}"),
         ],
-        *map(_section_lines, tables.precision(study)),
-        _section_lines(replace(flagged, table=flagged.table.head(most_flags)), "more that do not survive"),
-        ["Across the materials", *(wrapped(finding, "  - ") for finding in findings)] if findings else [],
-        _section_lines(tables.tests(study)),
-        _section_lines(tables.relations(study)),
+        [wrapped(f"{wording.standards_result(study)} {wording.scope(study)}")],
+        _section_lines(standing, f"more, {in_order} of them in order"),
+        [
+            wrapped(f"{wording.verdict(study)} {wording.explanation(study)}"),
+            *(wrapped(finding, "  - ") for finding in wording.lab_findings(study)),
+        ],
+        _section_lines(replace(flagged, table=flagged.table.head(_MOST_ROWS))),
+        [
+            *_section_lines(tables.precision(study)),
+            *(wrapped(sentence, "  ") for sentence in wording.precision_in_words(study)[:1]),
+        ],
+        *map(_section_lines, [tables.by_reml(study), *tables.exclusions(study)]),
+        _section_lines(tables.targets(study)),
         notes_section(notes),
         ["What to do", *steps] if steps else [],
     )

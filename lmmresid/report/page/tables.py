@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lmmresid.advice.record import ImprovementRecord
@@ -172,3 +173,20 @@ def _computed_columns(frame: pd.DataFrame) -> list[Column]:
         else:
             columns.append(_label_column(str(name), values))
     return columns
+
+
+def precision(figures: pd.DataFrame) -> Table:
+    """Return the table of `Fit.precision`, with each figure's confidence limits beside it."""
+
+    def with_limits(row: dict[Any, Any], name: str) -> str:
+        value, lower, upper = (row.get(name + end, np.nan) for end in ("", "_lower", "_upper"))
+        limits = (
+            "" if np.isnan(lower) else f" ({formats.study_figure(lower)} to {formats.study_figure(upper)})"
+        )
+        return formats.study_figure(value) + limits
+
+    rows = [
+        [formats.label(label), *(with_limits(row, name) for name in ("sd", "limit", "cv", "df"))]
+        for label, row in zip(figures.index, figures.to_dict("records"), strict=True)
+    ]
+    return Table.of_rows(["Measure"], ["Standard deviation", "Limit", "CV %", "df"], rows)
