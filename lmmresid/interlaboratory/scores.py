@@ -41,7 +41,8 @@ def given_values(materials: Sequence[Material], given: Given, option: str) -> di
         if option == "assigned" and len(materials) > 1:
             example = {materials[0].label: given}
             raise LmmresidError(
-                f"There are {len(materials)} materials, so name each assigned value, as in {example}."
+                f"There are {len(materials)} materials, so name each assigned value, as in {example} "
+                "or --assigned MATERIAL=VALUE."
             )
         return dict.fromkeys(range(len(materials)), _checked(given, option))
     found: dict[int, tuple[float, float]] = {}

@@ -190,6 +190,14 @@ def test_text_stays_text_in_the_workbook(run, synthetic_study):
     assert kinds == {"s", "n", "b"}
 
 
+def test_a_workbook_that_may_be_the_piped_input_is_kept(run, synthetic_study, monkeypatch):
+    data = synthetic_study(4, 2)
+    run(data, "--tables", "own.xlsx", name="theirs.xlsx")
+    monkeypatch.setattr("lmmresid.core.files.is_pipe", lambda name: True)
+    assert "could overwrite the input" in run(data, "--tables", "theirs.xlsx", status=2).err
+    assert "Wrote own.xlsx" in run(data, "--tables", "own.xlsx").err
+
+
 def test_file_names_are_plain_and_differ():
     labs = [
         "../up",

@@ -62,7 +62,7 @@ def participant_page(study: StudyRecord, lab: Any) -> str:
         scores=tables.own_scores(study, lab),
         findings=findings,
         picture=figure and image_uri(figure, 1),
-        precision=tables.precision(study),
+        precision=tables.brief_precision(study),
         notes=_notes(study),
     )
 

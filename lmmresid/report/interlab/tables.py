@@ -95,6 +95,20 @@ def precision(study: StudyRecord) -> Section:
     return Section(f"Precision, in {study.unit}" if study.unit else "Precision", reading, table)
 
 
+def brief_precision(study: StudyRecord) -> Section:
+    """Return s_r and s_R, classical and robust, in one row for each material."""
+    rows = (
+        [label, row["n_labs"], *(study_figure(one[name]) for name in ("s_r", "s_R") for one in (row, robust))]
+        for (label, row), (_, robust) in zip(_records(study.precision), _records(study.robust), strict=True)
+    )
+    return Section(
+        "The study's precision",
+        "Standard deviations within a laboratory (repeatability) and across all of them (reproducibility). "
+        "A few stray laboratories can inflate a figure, but hardly the robust one beside it.",
+        _table(["Material"], ["Labs", "Repeatability", "robust", "Reproducibility", "robust"], rows),
+    )
+
+
 def confidence_limits(study: StudyRecord) -> Section:
     """Return the confidence limits of the precision."""
     rows = _records(study.precision)
