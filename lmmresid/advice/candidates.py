@@ -217,7 +217,9 @@ def _in_time(result: DiagnosisRecord) -> Iterator[Change]:
     if len(time.visits) <= min(_MOST_FREE_VISITS, len(time.group) / _FEWEST_SUBJECTS_PER_VISIT):
         own = [term.group for term in fit.design.terms if term.group.same_as(time.group)]
         replaces = own[0].written if own else ""
-        yield changes.correlation(f"us({time.name}{within})", _SERIAL[::-1], replaces=replaces)
+        yield changes.correlation(
+            f"us({time.name}{within})", _SERIAL[::-1], replaces=replaces, variance=f"ident({time.name})"
+        )
 
 
 def _serial_kinds(result: DiagnosisRecord, time: Timeline) -> tuple[str, list[str]]:

@@ -100,12 +100,15 @@ def variance(
     return Change("variance", term, words, shown_by, edit, charge, about=about, is_by_group=is_by_group)
 
 
-def correlation(term: str, shown_by: tuple[str, ...], *, replaces: str = "") -> Change:
-    """Return the change to another correlation. It `replaces` the random terms of the factor so written."""
-    words = f"Let the errors correlate, as {term}"
+def correlation(term: str, shown_by: tuple[str, ...], *, replaces: str = "", variance: str = "") -> Change:
+    """Return the change to another correlation, with any `variance` that belongs to it.
+
+    It `replaces` the random terms of the factor so written.
+    """
+    words = f"Let the errors correlate, as {term}" + (f" with the variance {variance}" if variance else "")
     if replaces:
         words += f", in place of the random terms of {replaces}"
-    return Change("correlation", term, words, shown_by, partial(_with_correlation, term, replaces))
+    return Change("correlation", term, words, shown_by, partial(_with_correlation, term, replaces, variance))
 
 
 def outlier(term: str, shifts: Sequence[Shift], shown_by: tuple[str, ...], charge: float) -> Change:
@@ -156,7 +159,8 @@ def _with_variance(term: str, spec: Specification) -> Specification:
     return replace(spec, variance=" * ".join([*kept, term]))
 
 
-def _with_correlation(term: str, replaces: str, spec: Specification) -> Specification:
+def _with_correlation(term: str, replaces: str, variance: str, spec: Specification) -> Specification:
+    spec = _with_variance(variance, spec) if variance else spec
     if not replaces:
         return replace(spec, correlation=term)
     formula = WrittenFormula.parse(spec.formula).without_random_terms(replaces)

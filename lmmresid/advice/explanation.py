@@ -1,5 +1,6 @@
 """All that a report says about a diagnosis, worked out beforehand so that reports start no fits."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,8 +11,6 @@ from lmmresid.advice.ranking import Advice, Offer, advise
 from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.records import StructureRecord
-from lmmresid.errors import listing
-from lmmresid.model import FitRecord
 
 _MOST_CAUSES = 2  # a longer list is not read, and one fault fails several checks
 _NAME_A_CAUSE = ("missing_fixed", "missing_random", "unequal_variance")
@@ -30,9 +29,10 @@ class Cause:
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """A diagnosis with its causes, whether they matter, and what to try. A pass has none of these.
+    """A diagnosis with its causes, whether they matter, and what to try.
 
-    `n_fitted` counts the changed models that were tried, and `n_too_slow` those that were not reached.
+    A pass has only the answer to a focus. `n_fitted` counts the changed models that were tried, and
+    `n_too_slow` those that were not reached.
     """
 
     diagnosis: DiagnosisRecord
@@ -55,7 +55,9 @@ class Explanation:
 def explain(result: DiagnosisRecord, advice: Advice | None = None) -> Explanation:
     """Return the explanation of a diagnosis. Changed models are fitted, unless its `advice` is at hand."""
     if result.passed:
-        return Explanation(result)
+        return Explanation(
+            result, sensitivity=answer_for_diagnosis(result, ()) if result.chosen_question else None
+        )
     advice = advice or advise(result)
     offers = advice.offers
     causes = tuple(_causes(result, offers, advice.obstacle))
@@ -77,7 +79,7 @@ def _causes(result: DiagnosisRecord, offers: tuple[Offer, ...], obstacle: Obstac
     of_distribution = []
     is_offered = any(offer.change.kind == "outlier" for offer in offers)
     if len(pattern.outliers) and (pattern.are_gross or is_offered or result.only_normality_fails):
-        of_distribution = [Cause(_outlier_words(result.fit, pattern), result.interval)]
+        of_distribution = [Cause(_outlier_words(pattern), result.interval)]
     elif obstacle and obstacle.name not in (DISCRETE, BOUNDED):  # those are told above the verdict
         tails = result.failed("conditional_qq", "shape")
         of_distribution = [Cause(obstacle.words, tails[0] if tails else None)]
@@ -99,20 +101,25 @@ def _telling_checks(
     answered = [[one for one in result.failed(*offer.change.shown_by) if one in failed] for offer in offers]
     shown = [checks[0] for checks in answered if checks]
     if result.structure.passed is False and not any(check.of_structure for check in shown):
-        shown = sorted((check for check in failed if check.of_structure), key=_vagueness)[:1] + shown
-    return list(dict.fromkeys(shown if shown or beside_others else sorted(failed, key=_vagueness)))
+        shown = telling_first(check for check in failed if check.of_structure)[:1] + shown
+    return list(dict.fromkeys(shown if shown or beside_others else telling_first(failed)))
 
 
-def _outlier_words(fit: FitRecord, pattern: ErrorPattern) -> str:
-    count, labels = len(pattern.outliers), listing(fit.row_labels(pattern.outliers), 3)
+def _outlier_words(pattern: ErrorPattern) -> str:
+    count = len(pattern.outliers)
     kind = "gross outlier" if pattern.are_gross else "outlier"
-    found = f"{count} {kind}s (rows {labels}), up to" if count > 1 else f"One {kind} (row {labels}),"
+    found = f"{count} {kind}s, up to" if count > 1 else f"One {kind},"
     without = "the errors look normal"
     if pattern.rest.departure:
         before, after = pattern.whole.excess_kurtosis, pattern.rest.excess_kurtosis
         without = f"the excess kurtosis falls from {before:.1f} to {after:.1f}, where normal errors have 0"
     them = "them" if count > 1 else "it"
     return f"{found} {pattern.worst:.1f} standard deviations out. Without {them} {without}."
+
+
+def telling_first(checks: Iterable[CheckRecord]) -> list[CheckRecord]:
+    """Return the checks, first those that say most about what is wrong."""
+    return sorted(checks, key=_vagueness)
 
 
 class _Vagueness(NamedTuple):

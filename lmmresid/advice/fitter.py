@@ -10,7 +10,8 @@ import numpy as np
 
 from lmmresid.core import work
 from lmmresid.design import Specification, build_design
-from lmmresid.engine import Problem, cost, expected_seconds
+from lmmresid.engine import Problem, expected_seconds
+from lmmresid.engine.search import cost
 from lmmresid.errors import ConvergenceWarning, LmmresidError
 from lmmresid.model import FitRecord, fit_design
 from lmmresid.model.cautions import warnings_about

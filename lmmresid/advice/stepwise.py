@@ -288,10 +288,9 @@ class _Search:
         ]
         other_scale = max(given_up, key=lambda state: state.merit).result.fit if given_up else None
         if best is start:
+            is_asked = not self._first.passed or self._first.chosen_question
             sensitivity = (
-                None
-                if best.result.passed
-                else answer_for_diagnosis(self._first, (start.advice or Advice()).offers)
+                answer_for_diagnosis(self._first, (start.advice or Advice()).offers) if is_asked else None
             )
         else:
             sensitivity = answer_for_search(self._first, best.result, other_scale)

@@ -12,6 +12,7 @@ from lmmresid.advice.ranking import Advice
 from lmmresid.advice.sensitivity import Answer, SensitivityRecord
 from lmmresid.api.fitting import Fit, FitLike, as_fit
 from lmmresid.api.result import PagedResult, Result, Wrapper, record_of
+from lmmresid.core.arguments import chosen
 from lmmresid.core.array_types import Floats
 from lmmresid.core.cache import cached
 from lmmresid.core.option_types import BandMethod, Seed
@@ -342,7 +343,8 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
         Parameters
         ----------
         verbose : bool
-            Add each check's finding, the outliers' residuals, the intervals, all advice and the model.
+            Add each check's p-value and finding, the outliers' residuals, the intervals, all advice and the
+            model.
 
         Returns
         -------
@@ -352,11 +354,30 @@ class Diagnosis(PagedResult[DiagnosisRecord]):
 
         return diagnosis_summary(explanation_of(self, in_full=verbose), verbose=verbose)
 
-    def plot(self) -> "Figure":
-        """Return every panel, under the verdict."""
-        from lmmresid.plots.diagnosis import plot_diagnosis
+    def plot(self, *, layout: Literal["all", "paper"] = "all") -> "Figure":
+        """Draw the checks.
 
+        Parameters
+        ----------
+        layout : {"all", "paper"}
+            Every panel under the verdict; or at most four lettered ones, 7 inches wide and without a verdict:
+            the usual ones, and any that shows the cause. The report has their caption.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from lmmresid.plots.diagnosis import plot_diagnosis, plot_for_paper
+
+        if chosen("layout", layout, {"all": False, "paper": True}):
+            return plot_for_paper(self._explanation)
         return plot_diagnosis(self._record)
+
+    def paragraph(self) -> str:
+        """Return the methods and the result in plain prose for a paper, with the reference below it."""
+        from lmmresid.wording.paper import diagnosis_paragraph
+
+        return diagnosis_paragraph(self._explanation, record_of(self._sensitivity))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as strict JSON values."""

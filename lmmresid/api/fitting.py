@@ -63,8 +63,9 @@ def fit(
     >>> fit.fixed_effects["estimate"].round(1).to_dict()
     {'Intercept': 251.4, 'Days': 10.5}
     """
-    spec = specification(formula, variance, correlation, weights, method, kinship, start)
-    return Fit(fit_model(spec, io.as_frame(data).copy()))
+    table = io.as_frame(data).copy()
+    spec = specification(formula, table, variance, correlation, weights, method, kinship, start)
+    return Fit(fit_model(spec, table))
 
 
 class Fit(Result[FitRecord]):
@@ -348,6 +349,8 @@ class Fit(Result[FitRecord]):
         factor: str | Sequence[str],
         *,
         by: str | Sequence[str] | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        scale: Literal["model", "response"] = "model",
         level: float = 0.95,
         robust: bool = False,
     ) -> pd.DataFrame:
@@ -358,6 +361,10 @@ class Fit(Result[FitRecord]):
         factor, by : str or list of str
             Columns among the fixed effects, or factors that the formula makes, such as "I(x > 0)". A numeric
             column gives a mean at each of its values.
+        at : dict, optional
+            Values or levels at which to hold other columns, as {"age": 60}. A list gives means at each.
+        scale : {"model", "response"}
+            "response" undoes a transformation, which for a logarithm gives geometric means.
         level, robust
             As in `coefficients`.
 
@@ -374,30 +381,73 @@ class Fit(Result[FitRecord]):
         >>> fit.means("Machine")["estimate"].round(1).to_dict()
         {'A': 52.4, 'B': 60.3, 'C': 66.3}
         """
-        return self._record.inference.means(factor, by, level, robust)
+        return self._record.inference.means(factor, by, level, robust, at=at, scale=scale)
 
     def differences(
         self,
         factor: str | Sequence[str],
         *,
         by: str | Sequence[str] | None = None,
+        reference: Hashable | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        scale: Literal["model", "response"] = "model",
         level: float = 0.95,
         robust: bool = False,
     ) -> pd.DataFrame:
-        """Return the differences of all pairs of `means`, within each level of `by`.
+        """Return the differences of `means` within each level of `by`: of all pairs, or from a reference.
 
         Parameters
         ----------
-        factor, by, level, robust
+        factor, by, at, level, robust
             As in `means`.
+        reference : optional
+            A level of `factor`. Each other level is then given less this one.
+        scale : {"model", "response"}
+            "response" gives ratios such as "A / B" for a logarithm, and else differences of the means taken
+            back.
 
         Returns
         -------
         DataFrame
             By the levels of `by` and pairs such as "A - B": the columns of `coefficients`, which hold for
-            one pair alone, and `p_tukey`, which allows for the number of pairs.
+            one pair alone, and `p_tukey`, which allows for all pairs of the levels.
         """
-        return self._record.inference.differences(factor, by, level, robust)
+        return self._record.inference.differences(
+            factor, by, level, robust, reference=reference, at=at, scale=scale
+        )
+
+    def slopes(
+        self,
+        along: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> pd.DataFrame:
+        """Return the slope of the `means` along a number, within each level of `by`.
+
+        Parameters
+        ----------
+        along : str
+            A numeric column among the fixed effects. A curve has its slope at the column's mean, or at its
+            value in `at`.
+        by, at, level, robust
+            As in `means`.
+
+        Returns
+        -------
+        DataFrame
+            By the levels of `by`: the columns of `coefficients`, on the model's scale.
+
+        Examples
+        --------
+        >>> import lmmresid as lr
+        >>> fit = lr.fit("distance ~ Sex * age + (age | Subject)", lr.load_dataset("orthodont"))
+        >>> fit.slopes("age", by="Sex")["estimate"].round(2).to_dict()
+        {'Female': 0.48, 'Male': 0.78}
+        """
+        return self._record.inference.slopes(along, by, level, robust, at=at)
 
     @overload
     def predict(

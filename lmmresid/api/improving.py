@@ -108,6 +108,14 @@ class Improvement(PagedResult[ImprovementRecord]):
             self._record, details=explanation_of(self.diagnosis, in_full=True) if verbose else None
         )
 
+    def paragraph(self) -> str:
+        """Return the methods, the changes and the result in prose for a paper, with the reference."""
+        from lmmresid.wording.paper import improvement_paragraph
+
+        if not self._record.steps:
+            return self.diagnosis.paragraph()
+        return improvement_paragraph(self._record, explanation_of(self.diagnosis))
+
     def to_dict(self) -> dict[str, Any]:
         """Return the results as strict JSON values."""
         from lmmresid.report.json_output import improvement_json

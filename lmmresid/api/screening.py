@@ -82,5 +82,6 @@ def screen(
         n_sim, alpha, "exact", listed(checks), time, rounding, Streams(rng), n_jobs, progress, dropout=dropout
     )
     response, model = response_and_model(formula)
-    spec = specification(model, variance, correlation, weights, method, kinship, start)
-    return screen_responses(spec, io.as_frame(data), response, responses, settings, adjust)
+    table = io.as_frame(data)
+    spec = specification(model, table, variance, correlation, weights, method, kinship, start)
+    return screen_responses(spec, table, response, responses, settings, adjust)

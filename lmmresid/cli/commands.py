@@ -4,7 +4,7 @@ import glob
 import json
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -26,7 +26,7 @@ from lmmresid.io.wide import select_columns
 from lmmresid.model.question import factor_and_by
 from lmmresid.report import json_output, text
 from lmmresid.report.csv_output import residual_table
-from lmmresid.wording import sentences
+from lmmresid.wording import paper, sentences
 from lmmresid.wording.calls import Shell, final_model
 
 
@@ -57,6 +57,8 @@ def improve(args: Namespace) -> int:
 def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.Improvement"]) -> int:
     """Run `check` or `improve`, and return the status. Further flags apply to the model it ends with."""
     outputs.check_paths(args, "--plot", "--report", "--residuals")
+    if args.layout != "all" and not args.plot:
+        raise LmmresidError("--layout says how --plot draws. Name a file, as in --plot figure.pdf.")
     data, shell = inputs.load_table(args), inputs.shell(args)
     model = inputs.fit_from_flags(args, data)
     precision = _precision(args, model)  # before the long run, so that a wrong flag is refused at once
@@ -74,6 +76,8 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
         if precision is not None and not result.passed:
             precision.attrs["notes"].insert(0, sentences.precision_in_doubt(result))
         _add_precision(printout, precision)
+        if args.paragraph:
+            printout.add(text.prose(found.paragraph(), paper.caption(explanation_of(final))))
         command = _repeatable_command(args, result.seed)
         args.n_sim, args.seed = result.n_sim, result.seed  # further analyses draw as the diagnosis did
         if args.search_outliers:
@@ -81,9 +85,12 @@ def _diagnose_and_report(args: Namespace, run: Callable[..., "lr.Diagnosis | lr.
         if args.tests:
             _add_classical_tests(printout, args, final.fit)
     if args.plot:
-        from lmmresid.plots.diagnosis import plot_diagnosis
+        from lmmresid.plots.diagnosis import plot_diagnosis, plot_for_paper
 
-        outputs.write_figure(args.plot, plot_diagnosis(result, managed=False))
+        if args.layout == "paper":
+            outputs.write_figure(args.plot, plot_for_paper(explanation_of(final), managed=False))
+        else:
+            outputs.write_figure(args.plot, plot_diagnosis(result, managed=False))
     if args.report:
         origin = {"command": command, "shell": shell, "detected": data.attrs["detected"]}
         page = _page(final, better, **origin, precision=precision)
@@ -146,8 +153,19 @@ def fit(args: Namespace) -> int:
         printout.add(
             text.anova_summary(record, tests, robust=args.robust), anova=json_output.rows_of(tests, "term")
         )
+    if not args.means and (args.reference or args.scale != "model" or (args.at and not args.slopes)):
+        raise LmmresidError(
+            "--reference, --scale and --at say how means are given. Ask for those with --means."
+        )
+    at = inputs.at_values(args.at, record.data)
     for request in args.means:
-        _add_means(printout, model, request, robust=args.robust)
+        _add_means(printout, model, request, args, at)
+    for request in args.slopes:
+        along, by = factor_and_by(request, record.data, "--slopes")
+        slopes = model.slopes(along, by=by, at=at, robust=args.robust)
+        printout.add(text.slopes_summary(record, along, slopes, robust=args.robust))
+        fields = {"along": along, "by": by, "slopes": json_output.level_rows(slopes)}
+        printout.fields.setdefault("slopes", []).append(slopes.attrs | fields)
     _add_precision(printout, _precision(args, model))
     if args.influence is not None:
         _add_influence(printout, model, args.influence or None)
@@ -155,13 +173,18 @@ def fit(args: Namespace) -> int:
     return 0
 
 
-def _add_means(printout: _Printout, model: lr.Fit, request: str, *, robust: bool) -> None:
+def _add_means(
+    printout: _Printout, model: lr.Fit, request: str, args: Namespace, at: dict[Hashable, Any]
+) -> None:
     """Add the means and the differences that one --means asks for."""
     record = record_of(model)
     factor, by = factor_and_by(request, record.data, "--means")
-    means = model.means(factor, by=by, robust=robust)
-    differences = model.differences(factor, by=by, robust=robust)
-    printout.add(text.means_summary(record, means, differences, robust=robust))
+    options = {"by": by, "at": at, "scale": args.scale, "robust": args.robust}
+    means = model.means(factor, **options)
+    differences = model.differences(factor, reference=args.reference, **options)
+    printout.add(
+        text.means_summary(record, means, differences, robust=args.robust, undone=args.scale == "response")
+    )
     tables = {"means": json_output.level_rows(means), "differences": json_output.level_rows(differences)}
     printout.fields.setdefault("means", []).append(means.attrs | {"factor": factor, "by": by} | tables)
 

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -105,7 +105,7 @@ def fit_from_flags(args: Namespace, data: pd.DataFrame, **replaced: Any) -> lr.F
     options: dict[str, Any] = {"formula": args.formula, **model_options(args)} | {
         name: value for name, value in replaced.items() if value is not None
     }
-    spec = specification(**options, dropped=tuple(sorted(set(row_positions(data, args.drop)))))
+    spec = specification(data=data, **options, dropped=tuple(sorted(set(row_positions(data, args.drop)))))
     for request in getattr(args, "means", []):
         require_means(
             replace(spec, effects_as_fixed=args.as_fixed), data, *factor_and_by(request, data, "--means")
@@ -133,6 +133,20 @@ def shell(args: Namespace) -> Shell:
     kept = ("where", "label", "kinship", *USUAL_OPTIONS, "alpha", "band")
     given = reading_options(args) | {name: getattr(args, name) for name in kept}
     return Shell(args.data, tuple(as_flags(given)))
+
+
+def at_values(texts: list[str], data: pd.DataFrame) -> dict[Hashable, list[Any]]:
+    """Return the option `at` for flags such as age=60. A value is a number if its column holds numbers."""
+    found: dict[Hashable, list[Any]] = {}
+    for name, text in _pairs(texts, "--at", "COLUMN=VALUE", map(str, data.columns)):
+        value: Any = text
+        if name in data.columns and data[name].dtype.kind in "iuf":
+            try:
+                value = float(text)
+            except ValueError:
+                raise LmmresidError(f"--at needs a number for {name}, but got {text!r}.") from None
+        found.setdefault(name, []).append(value)
+    return found
 
 
 def run_options(args: Namespace) -> dict[str, Any]:

@@ -124,6 +124,17 @@ def _add_check_flags(parser: argparse.ArgumentParser, auto: str = _AUTO) -> None
         "--verbose", action="store_true", help="add every finding, the outliers and all advice"
     )
     output.add_argument("--plot", metavar="FILE", help="draw the panels (.png, .svg or .pdf)")
+    output.add_argument(
+        "--layout",
+        choices=["all", "paper"],
+        default="all",
+        help="paper draws at most four lettered panels, 7 inches wide",
+    )
+    output.add_argument(
+        "--paragraph",
+        action="store_true",
+        help="add the methods and the result in prose, and the figure's caption",
+    )
     output.add_argument("--report", metavar="FILE", help="write a self-contained report (.html)")
     output.add_argument(
         "--residuals",
@@ -145,6 +156,27 @@ def _add_fit_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="FACTOR",
         help='add marginal means and their differences, as arm, "arm | visit" or arm:sex (repeatable)',
+    )
+    output.add_argument("--reference", metavar="LEVEL", help="give only the differences from this level")
+    output.add_argument(
+        "--at",
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="hold a column at this value, and not at its mean (repeatable)",
+    )
+    output.add_argument(
+        "--scale",
+        choices=["model", "response"],
+        default="model",
+        help="response undoes a transformation; a logarithm then gives ratios",
+    )
+    output.add_argument(
+        "--slopes",
+        action="append",
+        default=[],
+        metavar="NUMBER",
+        help='add the slope along a number, as week or "week | arm" (repeatable)',
     )
     output.add_argument(
         "--robust", action="store_true", help="use cluster-robust errors, which hold under a wrong covariance"

@@ -17,7 +17,8 @@ from lmmresid.core.progress import with_progress
 from lmmresid.core.seeds import Streams
 from lmmresid.core.workers import run_tasks
 from lmmresid.diagnostics.drawing.recipe import Recipe
-from lmmresid.engine import Batch, Problem, Solver, choose_solver, cost
+from lmmresid.engine import Batch, Problem, Solver, choose_solver
+from lmmresid.engine.search import cost
 from lmmresid.errors import LmmresidError
 
 Statistic = Callable[[Batch], Floats]  # a batch of B fits -> (points, B), NaN where it failed

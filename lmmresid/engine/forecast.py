@@ -2,11 +2,11 @@
 
 from lmmresid.core.array_types import Floats
 from lmmresid.core.blas import one_blas_thread
-from lmmresid.engine import cost
 from lmmresid.engine.batch import Batch
-from lmmresid.engine.cost import Seconds
 from lmmresid.engine.fixed_analysis import FixedAnalysis
 from lmmresid.engine.problem import Problem
+from lmmresid.engine.search import cost
+from lmmresid.engine.search.cost import Seconds
 from lmmresid.engine.solvers.choice import refit_seconds
 from lmmresid.errors import LmmresidError
 

@@ -76,7 +76,7 @@ def parse_formula(text: str) -> Formula:
     fixed, bars = [], []
     offsets: list[str] = []
     for sign, term in signed_terms(right):
-        name, inside = _as_call(term)
+        name, inside = as_call(term)
         if name == "offset":
             if "-" in sign:
                 raise LmmresidError(f"R adds an offset whatever its sign. Write + offset(-({inside})).")
@@ -104,7 +104,7 @@ def parse_calls(text: str | None, argument: str) -> list[Call]:
     parts = split(whole, r"\*") if isinstance(whole, str) and len(shared) < 2 else [""]
     calls = []
     for part in parts:
-        kind, inside = _as_call(part)
+        kind, inside = as_call(part)
         first, *options = split(inside, ",")
         sides = [*split(first.removeprefix("~"), r"\|"), *shared]
         if not kind or len(sides) > 2 or not all(sides):
@@ -209,14 +209,14 @@ def _outline(text: str) -> str:
     return "".join(outline)
 
 
-def _as_call(text: str) -> tuple[str | None, str]:
+def as_call(text: str) -> tuple[str | None, str]:
     """Return ("f", "x") for `f(x)`, ("", "x") for `(x)`, and otherwise None and the text itself."""
     match = re.fullmatch(r"([A-Za-z][\w.]*|)\s*\((_*)\)", _outline(text))
     return (match[1], text[slice(*match.span(2))].strip()) if match else (None, text)
 
 
 def _without_parentheses(text: str) -> str:
-    name, inside = _as_call(text)
+    name, inside = as_call(text)
     return _without_parentheses(inside) if name == "" else text
 
 
@@ -278,7 +278,7 @@ def _parse_option(text: str, call: str) -> tuple[str, Any]:
     name, _, value = (part.strip() for part in text.partition("="))
     if value in _R_CONSTANTS:
         return name, _R_CONSTANTS[value]
-    function, inside = _as_call(value)
+    function, inside = as_call(value)
     try:
         return name, ast.literal_eval(f"[{inside}]" if function == "c" else value)
     except (ValueError, SyntaxError):

@@ -28,6 +28,17 @@ def warnings_about(
 def _doubts_of_design(spec: Specification, design: Design, problem: Problem) -> Iterator[str]:
     if design.aliased and not spec.effects_as_fixed:
         yield f"Dropped as aliased (empty, or a combination of other columns): {listing(design.aliased)}."
+    errors = design.correlation
+    if (
+        errors
+        and errors.kind == "us"
+        and errors.factor
+        and not any(part.factor and part.factor.is_within(errors.factor) for part in design.variance)
+    ):
+        yield (
+            f"{errors.text} frees the correlations, but not the variance of each visit. For the unstructured "
+            f'covariance of mmrm or SAS, add variance="ident({errors.written[0]})" (--variance).'
+        )
     if names := [quantity.name for quantity in undetermined(problem)]:
         yield (
             f"These data cannot {'separate' if len(names) > 1 else 'determine'} {listing(names, 6)}: other "

@@ -23,6 +23,15 @@ LEVEL = 0.95  # the usual level of a reported interval, whatever alpha the check
 _CONSTANT = 1e-6  # a function that moves by less when the response rises by one is a contrast
 
 
+@dataclass(frozen=True)
+class ArmComparison:
+    """A focus on differences: of the levels of `factor` from its `reference`, within each level of `by`."""
+
+    factor: str
+    by: str | None
+    reference: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Question:
     """Quantities with these `names`: `weights` (count, p) times the coefficients of `fit`, plus an `offset`.
@@ -37,6 +46,7 @@ class Question:
     offset: Floats
     judged_as: tuple[str, ...]
     options: Mapping[str, Any] = field(default_factory=dict)
+    comparisons: tuple[ArmComparison, ...] = ()
 
     @property
     def is_chosen(self) -> bool:
@@ -113,6 +123,7 @@ def chosen_question(fit: FitRecord, focus: Focus, reference: Any = None) -> Ques
         weights=np.vstack([part.weights for part, _ in parts])[first],
         offset=np.concatenate([part.offset for part, _ in parts])[first],
         judged_as=tuple(judged_as[at] for at in first),
+        comparisons=tuple(one for part, _ in parts for one in part.comparisons),
         options={"focus": focus if isinstance(focus, str) else entries}
         | ({} if reference is None else {"reference": spelled(reference)}),
     )
@@ -148,11 +159,14 @@ def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -
     factor, by = factor_and_by(entry, fit.data, "focus")
     if by is None and unquoted(factor) not in (*factors, *fit.design.columns):
         raise unknown_name("focus", entry, dict.fromkeys([*names, *coefficients.judged_as, *sorted(factors)]))
-    found = fit.inference.against_reference(factor, by, reference)
+    found, level = fit.inference.against_reference(factor, by, reference)
     weights = found.L @ fit.problem.x_scaling
     if np.isnan(weights).all():
         raise LmmresidError(f"The data estimate none of the differences of {entry}.")
-    return Question(fit, tuple(found.titles), weights, found.offset, tuple(found.titles)), True
+    asked = () if level is None else (ArmComparison(factor, by, level),)
+    return Question(
+        fit, tuple(found.titles), weights, found.offset, tuple(found.titles), comparisons=asked
+    ), True
 
 
 def _coefficients_of_term(fit: FitRecord, entry: str) -> list[str]:

@@ -10,10 +10,12 @@ from lmmresid.design import Specification
 from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.formula.structure_names import require_known
 from lmmresid.model import starts
+from lmmresid.model.mmrm_terms import with_mmrm_terms
 
 
 def specification(
     formula: str,
+    data: pd.DataFrame,
     variance: str | None,
     correlation: str | None,
     weights: str | None,
@@ -22,7 +24,7 @@ def specification(
     start: Mapping[str, float] | None = None,
     dropped: tuple[int, ...] = (),
 ) -> Specification:
-    """Return what the user said about a model, with each kinship matrix read."""
+    """Return what the user said about a model of the table, with each kinship matrix read."""
     if str(method).lower() not in ("reml", "ml"):
         raise unknown_name("method", method, ["reml", "ml"])
     require_known(variance, correlation)
@@ -35,7 +37,7 @@ def specification(
                 f"The kinship matrix of {name} must be a DataFrame labelled with the levels, or a file."
             )
         matrices[name] = given.copy() if isinstance(given, pd.DataFrame) else io.read_labelled_matrix(given)
-    return Specification(
+    spec = Specification(
         formula,
         variance=variance,
         correlation=correlation,
@@ -45,3 +47,4 @@ def specification(
         dropped=dropped,
         start=starts.checked_start(start),
     )
+    return with_mmrm_terms(spec, data)

@@ -43,6 +43,7 @@ def new_figure(
     subtitle: str | None = None,
     footnote: str | None = None,
     columns: int | None = None,
+    width: float | None = None,
     managed: bool = True,
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure and its styled axes in a grid, each with room for a title of two lines.
@@ -53,7 +54,7 @@ def new_figure(
     columns = columns or (n_panels if n_panels <= 3 else math.ceil(math.sqrt(n_panels)))
     rows = math.ceil(n_panels / columns)
     cell_width, cell_height = _LEFT + _WIDTH + _RIGHT, _ABOVE + _HEIGHT + _BELOW
-    width = columns * cell_width
+    width = width or columns * cell_width
     title_size = 12 if columns > 1 else 10
     heading = _Paragraph(title, title_size, width, bold=True)
     subheading = _Paragraph(subtitle, title_size - 2.5, width)
@@ -83,7 +84,7 @@ def new_figure(
         right=1 - _RIGHT / width,
         top=1 - (top + _ABOVE) / height,
         bottom=(foot.height + _BELOW) / height,
-        wspace=(_LEFT + _RIGHT) / _WIDTH,
+        wspace=(_LEFT + _RIGHT) / (width / columns - _LEFT - _RIGHT),
         hspace=(_ABOVE + _BELOW) / _HEIGHT,
     )
     axes = [figure.add_subplot(grid[index], facecolor="white") for index in range(n_panels)]

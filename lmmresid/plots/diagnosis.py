@@ -1,14 +1,19 @@
 """The figure of one check, and that of a whole diagnosis."""
 
+import string
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lmmresid.advice.explanation import Explanation
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.plots.canvas import given_or_new_axes, new_figure
 from lmmresid.plots.panels import draw_panel
 from lmmresid.plots.profiles import draw_profiles
 from lmmresid.plots.style import title_axes
-from lmmresid.wording import sentences
+from lmmresid.wording import paper, sentences
+
+_JOURNAL_WIDTH = 7.0  # inches, across both columns
 
 
 def plot_check(check: CheckRecord, ax: Axes | None = None) -> Axes:
@@ -33,6 +38,18 @@ def plot_diagnosis(result: DiagnosisRecord, *, managed: bool = True) -> Figure:
     if result.profiles:
         draw_profiles(result.profiles, axes[-1])
         title_axes(axes[-1], f"{result.profiles.title}\nnot tested; thick line: the mean")
+    return figure
+
+
+def plot_for_paper(explained: Explanation, *, managed: bool = True) -> Figure:
+    """Return the lettered panels at a journal's width, all in vectors, and with no verdict on them."""
+    checks = paper.paper_checks(explained)
+    figure, axes = new_figure(len(checks), columns=min(len(checks), 2), width=_JOURNAL_WIDTH, managed=managed)
+    for letter, check, ax in zip(string.ascii_lowercase, checks, axes, strict=False):
+        draw_panel(check, ax)
+        title_axes(ax, f"({letter}) {' '.join(check.title.split())}")
+    for artist in figure.findobj(lambda one: one.get_rasterized()):
+        artist.set_rasterized(False)
     return figure
 
 

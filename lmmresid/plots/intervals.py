@@ -10,7 +10,8 @@ from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.errors import LmmresidError
 from lmmresid.plots.canvas import blank_figure
 from lmmresid.plots.style import INSIDE, OUTSIDE, PALETTE, shortened, style_axes, text_style
-from lmmresid.wording import formats, sensitivity
+from lmmresid.wording import sensitivity
+from lmmresid.wording.sentences import p_text
 
 # In inches.
 _LABELS, _WIDTH, _MARGIN = 2.0, 2.2, 0.2  # across: the names of the analyses, the strip, and a gap
@@ -52,11 +53,7 @@ def _draw_strip(ax: Axes, found: SensitivityRecord, term: str) -> None:
             ax.plot([row["lower"], row["upper"]], [line, line], c=marks["c"], lw=1.6)
             ax.plot([row["estimate"]], [line], **marks)
         else:
-            words = (
-                "not compared"
-                if math.isnan(row["lower"])
-                else f"p = {formats.p_value(row['judged_p_value'])}"
-            )
+            words = "not compared" if math.isnan(row["lower"]) else p_text(row["judged_p_value"])
             words = f"{'◆ ' if row['changes'] else ''}other scale: {words}"
             style = text_style(words, 7.5) | {
                 "color": marks["c"],

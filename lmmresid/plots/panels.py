@@ -22,6 +22,7 @@ _THINNING_CELLS = 350  # a side; the cells are smaller than a mark, so only mark
 _MOST_LINES = 300  # inside the band; more would merge into one mass
 _MOST_CANDIDATES = 7  # bars that fit in a panel with their names
 _MOST_BAND_STEPS = 600  # about one for each pixel across a panel
+_VISIBLE = 0.01  # of the height of the axes: about the width of a line
 _THINNEST_BAND = 0.025  # of the height of the axes; a thinner band is also shown magnified
 
 
@@ -86,7 +87,9 @@ def _draw_trend(check: CheckRecord, ax: Axes) -> Marks:
 def _draw_tested_line(ax: Axes, check: CheckRecord, lower: Floats, upper: Floats) -> None:
     x, line = check.panel.band_x, check.observed
     _draw_band(ax, x, lower, upper, opacity=0.8)
-    outside = _distance_outside(check, line) > 0
+    beyond = _distance_outside(check, line)
+    # A line that is barely too steep grazes its band all along, and is marked where it is seen to leave.
+    outside = (beyond > 0) & (beyond >= min(_VISIBLE * np.ptp(ax.get_ylim()), beyond.max()))
     ax.plot(x, line, color=PALETTE.inside, linewidth=1.5, marker="o" if len(x) == 1 else "None", zorder=3)
     ax.plot(x[outside], line[outside], **OUTSIDE)
 

@@ -11,8 +11,9 @@ from lmmresid._version import __version__
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.record import ImprovementRecord
 from lmmresid.report.page import tables
-from lmmresid.report.page.pictures import intervals_picture, picture, profiles_picture
-from lmmresid.wording import advice, formats, outliers, sensitivity, sentences
+from lmmresid.report.page.pictures import intervals_picture, paper_picture, picture, profiles_picture
+from lmmresid.report.page.trial import trial_section
+from lmmresid.wording import advice, formats, outliers, paper, sensitivity, sentences
 from lmmresid.wording.calls import Shell, final_model, python_script
 
 
@@ -33,7 +34,11 @@ def improvement_page(
     values = _diagnosis_values(
         replace(explained, sensitivity=None), **origin
     )  # the search has its own answer
-    values.update(better=better, pairs=_before_and_after(better))
+    values.update(
+        better=better,
+        pairs=_before_and_after(better),
+        paragraph=paper.improvement_paragraph(better, explained),
+    )
     template = "improvement_page.html.jinja" if standalone else "improvement_view.html.jinja"
     return render(
         template, **values, final_model=final_model(better.diagnosis, values["shell"]), standalone=standalone
@@ -50,16 +55,17 @@ def _diagnosis_values(
 ) -> dict[str, Any]:
     """Return what view.html.jinja reads. Checks that show a cause come first, and then the failed ones."""
     result, causes = explained.diagnosis, explained.causes
-    fit = result.fit
+    fit, question = result.fit, result.chosen_question
     first = [cause.check for cause in causes if cause.check]
     checks = dict.fromkeys([*first, *sorted(result.checks.values(), key=lambda check: check.passed)])
     n_pictures = len(checks) + 1  # one more for the profiles
+    trial = [trial_section(question.fit, one) for one in question.comparisons] if question else []
     return {
         "explained": explained,
         "result": result,
         "fit": fit,
         "causes": causes,
-        "n_first": len(first),
+        "n_first": 0 if trial else len(first),  # a clinical team reads the causes without their panels
         "panels": [(check, picture(check, fit, n_pictures)) for check in checks],
         "profiles": result.profiles and profiles_picture(result.profiles, n_pictures),
         "synthetic": fit.is_synthetic,
@@ -68,6 +74,8 @@ def _diagnosis_values(
         "detected": detected,
         "precision": precision,
         "recipe": command or python_script(result),
+        "trial": trial,
+        "paragraph": paper.diagnosis_paragraph(explained),
     }
 
 
@@ -106,5 +114,6 @@ def _templates() -> jinja2.Environment:
     environment.globals.update(wording=sentences, tables=tables, sensitivity=sensitivity, advice=advice)
     environment.globals.update(formats=formats, outlier_limits=outliers.limits)
     environment.globals.update(intervals_picture=intervals_picture, version=__version__)
+    environment.globals.update(paper_picture=paper_picture, caption=paper.caption)
     environment.filters.update(thousands="{:,}".format)
     return environment

@@ -16,7 +16,7 @@ from lmmresid.diagnostics.drawing.dropout import Dropout
 from lmmresid.interlaboratory.record import TABLES, StudyRecord
 from lmmresid.model import FitRecord
 from lmmresid.model.comparison import ComparisonRecord
-from lmmresid.wording import advice, calls, sensitivity, sentences
+from lmmresid.wording import advice, calls, paper, sensitivity, sentences
 from lmmresid.wording.calls import Shell
 from lmmresid.wording.dropout import dropout_words
 from lmmresid.wording.interlab_sentences import verdict as study_verdict
@@ -60,6 +60,8 @@ def diagnosis_json(explained: Explanation, shell: Shell | None = None) -> dict[s
         does_it_matter=explained.sensitivity and _sensitivity_fields(explained.sensitivity),
         causes=[cause.words for cause in explained.causes],
         advice=advice.advice_table(explained).assign(command=commands if shell else None),
+        paragraph=paper.diagnosis_paragraph(explained),
+        caption=paper.caption(explained),
         fit=_fit_fields(result.fit),
     )
 
@@ -89,6 +91,7 @@ def improvement_json(
         does_it_matter=better.sensitivity and _sensitivity_fields(better.sensitivity),
         impact=rows_of(better.impact, "term"),
         before={"p_value": better.before.p_value, "fit": _fit_fields(better.before.fit)},
+        paragraph=paper.improvement_paragraph(better, explained),
         diagnosis=diagnosis_json(explained, shell),
     )
 

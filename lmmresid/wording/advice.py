@@ -73,7 +73,9 @@ def _estimate_with_error(table: pd.DataFrame, term: str, when: str) -> str:
     estimate, error = table[f"estimate_{when}"][term], table[f"std_error_{when}"][term]
     if math.isnan(estimate):
         return ""
-    estimate_text, error_text = formats.to_digits_of(error, _ERROR_DIGITS, estimate, error)
+    # On one scale, both models get the same decimals.
+    like = table["std_error_before"][term] if not math.isnan(table["shift"][term]) else error
+    estimate_text, error_text = formats.to_digits_of(like, _ERROR_DIGITS, estimate, error)
     return f"{estimate_text} ({error_text})"
 
 
@@ -128,7 +130,7 @@ def impact_cells(better: ImprovementRecord) -> TermCells:
     columns = {}
     for when in ("before", "after"):
         columns[f"{when} (SE)"] = [_estimate_with_error(table, term, when) for term in terms]
-        columns[f"p {when}"] = [formats.p_value(value) for value in table.loc[terms, f"p_value_{when}"]]
+        columns[f"p {when}"] = [formats.p_to_report(value) for value in table.loc[terms, f"p_value_{when}"]]
     columns[""] = [CHANGED if changes else "" for changes in table.loc[terms, "changes"]]
     return TermCells(pd.DataFrame(columns, index=terms), omitted=len(table) - len(terms))
 

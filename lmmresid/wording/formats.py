@@ -9,6 +9,7 @@ import pandas as pd
 
 DASH = "–"  # stands for a figure that a study could not give
 _USUAL_LEVELS = (0.01, 0.05, 0.1)  # a p-value printed as one of these would not show on which side it lies
+_LEAST_REPORTED_P = 0.0001  # a smaller one would be printed with an exponent
 _LONGEST_LABEL = 80  # characters; a longer label would stretch its table past the screen
 _MOST_DECIMALS = 6  # with more, or with as many zeros before the point, an exponent reads better
 _MOST_STUDY_DECIMALS = 8  # the same for a study's figures, which are quoted and so are written out for longer
@@ -19,10 +20,16 @@ def p_value(value: float) -> str:
     """Return two significant digits, and more where two would round to a usual level. NaN is empty."""
     if math.isnan(value):
         return ""
-    for digits in (2, 4, 6):
-        if float(text := f"{value:.{digits}g}") not in _USUAL_LEVELS:
+    for digits in range(2, 8):
+        if float(text := f"{value:.{digits}g}") not in _USUAL_LEVELS or float(text) == value:
             return text
     return f"{value:.8g}"
+
+
+def p_to_report(value: float) -> str:
+    """Return a p-value as a paper's table gives it, without an exponent."""
+    text = p_value(value)
+    return f"<{_LEAST_REPORTED_P}" if text and float(text) < _LEAST_REPORTED_P else text
 
 
 def with_p_values(frame: pd.DataFrame, *names: str) -> pd.DataFrame:

@@ -8,34 +8,79 @@ import pandas as pd
 from scipy import special
 
 from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, SensitivityRecord
+from lmmresid.core.words import spoken_list
 from lmmresid.errors import listing
-from lmmresid.model.question import LEVEL
+from lmmresid.model.question import LEVEL, Question
 from lmmresid.wording import formats
 from lmmresid.wording.coefficients import CHANGED, TermCells, by_interest
+from lmmresid.wording.sentences import p_text
 
-TITLE = "Does it matter?"
 _MOST_TERMS = 4  # keeps the table and its figure short; the JSON and `table` have every term
 _MOST_CHOSEN = 8  # the same where the user named them
 _MANY_TERMS = 20  # among so many 95% intervals, one is expected to miss by chance
 _FEW_DF = 4  # below this, a robust standard error is too uncertain to go without a warning
 _WIDTH_DIGITS = 2  # of half an interval, which is all that the data tell; its ends get the same decimals
 _BORDERLINE = (0.01, 0.15)  # p-values about half a standard error to either side of the 5% line
+_IN_A_WORD = {
+    "holds": "No.",
+    "precision": "For the precision.",
+    "changes": "Yes.",
+    "unknown": "That cannot be told.",
+}
 
 Row = dict[Any, Any]  # of the table, with its "analysis" and "term"
 
 
-def conclusion(found: SensitivityRecord) -> str:
-    """Return the answer to "Does it matter?" in a few sentences."""
+def title(*, passed: bool = False) -> str:
+    """Return the heading of the answer. Where the model `passed`, there is no failure to ask about."""
+    return "How the result holds up" if passed else "Does it matter?"
+
+
+def conclusion(found: SensitivityRecord, *, passed: bool = False) -> str:
+    """Return what stands under the `title`: the answer in a word or two, and then what it rests on."""
     if found.table.empty:
         return "The model has no fixed effects whose conclusions could change."
-    untried = ", and ".join(found.untried)
-    if found.answer == "unknown":
-        made = f" {_nothing_changes(found)}" if _others(found) else ""
-        return f"That cannot be told, since {untried}.{made}"
-    if found.answer == "holds":
-        return f"No. {_nothing_changes(found)}" if _others(found) else "No. Nothing puts the model in doubt."
-    words = _what_changes(found) if found.answer == "changes" else _what_moves(found)
-    return f"{words} Also, {untried}." if found.untried else words
+    if passed:
+        return finding(found)
+    word = _IN_A_WORD[found.answer]
+    if found.answer == "changes" and _is_borderline(found, _lead(found)):
+        word = "Only at the border."
+    return f"{word} {finding(found)}"
+
+
+def finding(found: SensitivityRecord) -> str:
+    """Return the sentences on what changes or moves between the analyses, and on what was not tried."""
+    if found.answer == "changes":
+        words = _what_changes(found)
+    elif found.answer == "precision":
+        words = _what_moves(found)
+    elif _others(found):
+        words = _nothing_changes(found)
+    else:
+        words = "The model is the only analysis."
+    return f"{words} But {', and '.join(found.untried)}." if found.untried else words
+
+
+def estimates_in_prose(found: SensitivityRecord) -> str:
+    """Return the intervals to report as one sentence."""
+    rows = {term: _row(found, found.reported, term) for term in _reported_terms(found)}
+    cells = {term: _interval_cells(row, row) for term, row in rows.items()}
+    parts = [
+        f"{term} was {one['estimate']} (95% interval {one['95% interval']})"
+        for term, one in cells.items()
+        if one["estimate"]
+    ]
+    clause = _reported_clause(found)
+    return f"{clause[0].upper()}{clause[1:]}, {spoken_list(parts)}." if parts else ""
+
+
+def _reported_terms(found: SensitivityRecord) -> list[str]:
+    return shown_terms(found) if found.question.is_chosen else _terms_by_interest(found)[:1]
+
+
+def _reported_clause(found: SensitivityRecord) -> str:
+    scale, clause = found.scale_of(found.reported), found.analyses[found.reported].clause
+    return clause + (f", on the scale of {scale}" if scale and scale not in clause else "")
 
 
 def _others(found: SensitivityRecord) -> list[str]:
@@ -51,12 +96,19 @@ def _nothing_changes(found: SensitivityRecord) -> str:
         if len(others) <= 2
         else f"in all {len(others) + 1} analyses"
     )
-    about = (
-        listing(dict.fromkeys(found.question.judged_as), 2)
-        if found.question.is_chosen
-        else "the fixed effects"
-    )
-    return f"The conclusions about {about} stay the same {ways}."
+    return f"The conclusions about {_subject(found.question)} stay the same {ways}."
+
+
+def _subject(question: Question) -> str:
+    """Return what was asked about, in a few words."""
+    terms = list(dict.fromkeys(question.judged_as))
+    if not question.is_chosen:
+        return "the fixed effects"
+    if len(terms) <= 2:
+        return spoken_list(terms)
+    if len(question.comparisons) == 1 and isinstance(question.options["focus"], str):
+        return f"the {len(terms)} differences from {formats.label(question.comparisons[0].reference)}"
+    return f"the {len(terms)} terms in focus"
 
 
 def _what_changes(found: SensitivityRecord) -> str:
@@ -65,18 +117,19 @@ def _what_changes(found: SensitivityRecord) -> str:
     lead = _lead(found)
     before = _row(found, MODEL, lead["term"])
     name, clause = lead["judged_as"], found.analyses[lead["analysis"]].clause
-    old, new = (formats.p_value(one["judged_p_value"]) for one in (before, lead))
+    old, new = (formats.p_to_report(one["judged_p_value"]) for one in (before, lead))
     others = [one for one in dict.fromkeys(row["judged_as"] for row in rows) if one != name]
     if _is_borderline(found, lead):
         words = (
-            f"Only at the border. For {name}, p is {old} {found.analyses[MODEL].clause} and {new} {clause}: "
-            f"treat it as undecided."
+            f"For {name}, p is {old} {found.analyses[MODEL].clause} and {new} {clause}, so it is undecided."
         )
         return words + (f" So too {listing(others, 2)}." if others else "")
     was_clear, is_clear = (one["judged_p_value"] < 1 - LEVEL for one in (before, lead))
     verb = "differs from zero" if found.question.judged_as.count(name) == 1 else "shows an effect"
     change = "changes sign" if was_clear and is_clear else f"{'no longer' if was_clear else 'now'} {verb}"
-    words = f"Yes. {clause[0].upper()}{clause[1:]}, {name} {change} (p = {new}, from {old})."
+    words = (
+        f"{clause[0].upper()}{clause[1:]}, {name} {change} ({p_text(lead['judged_p_value'])}, from {old})."
+    )
     if all(found.scale_of(row["analysis"]) for row in rows if row["judged_as"] == name):
         words += " That is on another scale, so the conclusion may depend on the scale."
     return words + (f" The conclusion also changes for {listing(others, 2)}." if others else "")
@@ -91,10 +144,7 @@ def _what_moves(found: SensitivityRecord) -> str:
     if abs(ratio - 1) > RESIZED:
         error = "its standard error" if moves else f"the standard error of {name}"
         moves.append(f"{error} is {abs(ratio - 1):.0%} {'larger' if ratio > 1 else 'smaller'}")
-    return (
-        f"For the precision. No conclusion changes, but {found.analyses[lead['analysis']].clause}, "
-        f"{' and '.join(moves)}."
-    )
+    return f"No conclusion changes, but {found.analyses[lead['analysis']].clause}, {' and '.join(moves)}."
 
 
 def _lead(found: SensitivityRecord) -> Row:
@@ -148,20 +198,19 @@ def _row(found: SensitivityRecord, analysis: str, term: str) -> Row:
 
 def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     """Return the sentence on the interval to report. Several that the user named are in a table after it."""
-    terms = shown_terms(found) if found.question.is_chosen else _terms_by_interest(found)[:1]
+    terms = _reported_terms(found)
     rows = {term: _row(found, found.reported, term) for term in terms}
     cells = pd.DataFrame([_interval_cells(row, row) for row in rows.values()], index=pd.Index(terms))
     if cells.empty or all(math.isnan(row["lower"]) for row in rows.values()):
         return "", pd.DataFrame()
     verb = "The best at hand" if found.untried else "To report"
-    scale, clause = found.scale_of(found.reported), found.analyses[found.reported].clause
-    lead = f"{verb}, {clause}" + (f", on the scale of {scale}" if scale and scale not in clause else "")
+    lead = f"{verb}, {_reported_clause(found)}"
     if len(terms) > 1:
         return f"{lead}:", cells
     row = rows[terms[0]]
     if found.question.judged_as.count(row["judged_as"]) > 1 and not math.isnan(row["judged_p_value"]):
         return (
-            f"{lead}: {row['judged_as']} as a whole has p = {formats.p_value(row['judged_p_value'])}.",
+            f"{lead}: {row['judged_as']} as a whole has {p_text(row['judged_p_value'])}.",
             pd.DataFrame(),
         )
     estimate, interval, _ = cells.iloc[0]
@@ -240,7 +289,7 @@ def interval_cells(found: SensitivityRecord) -> TermCells:
             cells = _interval_cells(row, row if scale else own[MODEL])
             remarks = [CHANGED] if row["changes"] else []
             if is_joint and not math.isnan(row["judged_p_value"]):
-                remarks.append(f"whole term: p = {formats.p_value(row['judged_p_value'])}")
+                remarks.append(f"whole term: {p_text(row['judged_p_value'])}")
             remarks += ["other scale"] if scale else []
             remarks += ["to report"] if name == found.reported else []
             label = term if name == MODEL else ""
@@ -258,4 +307,8 @@ def _interval_cells(row: Row, like: Row) -> dict[str, str]:
     estimate, lower, upper = formats.to_digits_of(
         half_width, _WIDTH_DIGITS, row["estimate"], row["lower"], row["upper"]
     )
-    return {"estimate": estimate, "95% interval": f"{lower} to {upper}", "p": formats.p_value(row["p_value"])}
+    return {
+        "estimate": estimate,
+        "95% interval": f"{lower} to {upper}",
+        "p": formats.p_to_report(row["p_value"]),
+    }

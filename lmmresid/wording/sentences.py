@@ -4,7 +4,9 @@ import math
 
 import pandas as pd
 
+from lmmresid.core.words import spoken_list
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
+from lmmresid.diagnostics.bootstrap import failed_refits_note
 from lmmresid.diagnostics.records import StructureRecord
 from lmmresid.errors import listing
 from lmmresid.io.conventions import Conventions
@@ -17,7 +19,9 @@ _MOST_ORDERED_TIMES = 30  # with more labels, the first few say little about the
 
 def p_text(p_value: float) -> str:
     """Return a p-value as a sentence gives it."""
-    return "p not defined" if math.isnan(p_value) else f"p = {formats.p_value(p_value)}"
+    if math.isnan(p_value):
+        return "p not defined"
+    return f"p = {formats.p_to_report(p_value)}".replace("= <", "< ")
 
 
 EXCUSED = "only because the data are not normal"
@@ -86,20 +90,28 @@ def explanation(result: DiagnosisRecord) -> str:
         )
     if result.passed:
         return (
-            f"Taken alone, {listing(failed)} would fail. But among {len(result.checks)} checks at {level} "
-            "each, a correct model often shows that much, so take it as a hint and not as evidence."
+            f"Taken alone, {checks_named(failed)} would fail. But with {len(result.checks)} checks a correct "
+            "model often shows that much, so it is only a hint."
         )
     if not failed:
         return "No single check fails, but together they are closer to failing than a correct model explains."
     if result.is_slight:
         slight = [check.title for check in result.checks.values() if check.slight]
         others = [title for title in failed if title not in slight]
-        chance = f" Taken alone, {listing(others)} would fail too, which may be chance." if others else ""
+        chance = (
+            f" Taken alone, {checks_named(others)} would fail too, which may be chance." if others else ""
+        )
         return (
             f"With {result.fit.n_obs:,} rows even a small departure is detected. These are small in their "
             f"own units, and most likely harmless: {listing(slight)}.{chance}"
         )
     return f"Data that truly follow the model fail only about {level} of the time."
+
+
+def checks_named(titles: list[str]) -> str:
+    """Return the words for the checks with these titles."""
+    quoted = spoken_list([f'"{title}"' for title in titles])
+    return f"the {'checks' if len(titles) > 1 else 'check'} {quoted}"
 
 
 def confounding(result: DiagnosisRecord) -> str | None:
@@ -132,14 +144,18 @@ def precision_in_doubt(result: DiagnosisRecord) -> str:
     )
 
 
-def simulation(result: DiagnosisRecord) -> str:
-    """Return the sentence on the refits, the bands and the seed."""
+def simulation(result: DiagnosisRecord, *, in_full: bool = False) -> str:
+    """Return the sentence on the refits and the seed, and `in_full` how the refits ended and the bands."""
     seed = "" if result.seed is None else f", seed {result.seed}"
     rounded = f", rounded like the response to {result.rounding}" if result.rounding else ""
-    return (
-        f"{result.n_sim:,} refits to simulated data{rounded} ({result.n_singular:,} singular, "
-        f"{result.n_failed:,} failed); {result.band} {formats.percent(1 - result.alpha)} bands{seed}."
-    )
+    words = f"{result.n_sim:,} refits to simulated data{rounded}{seed}."
+    if result.n_failed:
+        words += f" {failed_refits_note(result.n_failed)}"
+    if in_full and result.n_singular:
+        words += f" In {result.n_singular:,}, a variance came out as 0 or a correlation as ±1, as is usual."
+    if in_full or (result.band, result.alpha) != ("exact", 0.05):
+        words += f" Each band holds {formats.percent(1 - result.alpha)} of them (method: {result.band})."
+    return words
 
 
 def diagnosis_lines(result: DiagnosisRecord) -> dict[str, str]:
@@ -196,7 +212,7 @@ def standard_errors(fit: FitRecord, robust: bool) -> str:
 
 def averaging(means: pd.DataFrame) -> str:
     """Return what a table of means does with the other predictors, as clauses that start with a comma."""
-    held = listing(f"{name} = {formats.number(value)}" for name, value in means.attrs["held_at"].items())
+    held = listing(f"{name} = {formats.cell(value)}" for name, value in means.attrs["held_at"].items())
     over = listing(means.attrs["averaged_over"])
     return (f", averaged over {over}" if over else "") + (f", at {held}" if held else "")
 

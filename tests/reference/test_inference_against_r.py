@@ -1,6 +1,6 @@
 """Intervals, tests, means and predictions against lmerTest, emmeans and clubSandwich.
 
-inference.R and nested.R make the values.
+inference.R, nested.R and chosen_means.R make the values.
 """
 
 import json
@@ -17,6 +17,8 @@ HERE = Path(__file__).parent
 CASES = json.loads((HERE / "inference.json").read_text())
 NESTED = json.loads((HERE / "nested.json").read_text())
 SYNTHETIC_SITES = pd.DataFrame(NESTED.pop("data"))
+CHOSEN = json.loads((HERE / "chosen_means.json").read_text())
+SYNTHETIC_TRIAL = pd.DataFrame(CHOSEN.pop("data"))
 
 
 def assert_agrees(table, expected, rtol):
@@ -62,9 +64,22 @@ def test_nested_factors_and_conditions_agree_with_emmeans(name):
             assert_agrees(getattr(fit, table)(request["factor"], by=request["by"]), request[table], 1e-3)
 
 
+@pytest.mark.parametrize("name", CHOSEN)
+def test_chosen_means_ratios_and_slopes_agree_with_emmeans(name):
+    case = CHOSEN[name]
+    fit, options = lr.fit(case["formula"], SYNTHETIC_TRIAL), {"by": case["by"], "at": case["at"] or None}
+    if "slopes" in case:
+        assert_agrees(fit.slopes(case["along"], **options), case["slopes"], 1e-3)
+        return
+    options["scale"] = case["scale"]
+    means = case["means"]
+    ends = np.sort([means["lower"], means["upper"]], axis=0)  # a reciprocal swaps them in emmeans
+    assert_agrees(fit.means("arm", **options), means | {"lower": ends[0], "upper": ends[1]}, 1e-3)
+    assert_agrees(fit.differences("arm", reference="placebo", **options), case["differences"], 1e-3)
+
+
 def test_the_synthetic_fev_trial_agrees_with_mmrm(external):
-    options = {"correlation": "us(AVISIT | USUBJID)", "variance": "ident(AVISIT)"}
-    fit = lr.fit("FEV1 ~ RACE + SEX + ARMCD * AVISIT", external("fev_data"), **options)
+    fit = lr.fit("FEV1 ~ RACE + SEX + ARMCD * AVISIT + us(AVISIT | USUBJID)", external("fev_data"))
     assert -2 * fit.loglik == pytest.approx(3386.45, abs=0.005)
     first_visit = fit.differences("ARMCD", by="AVISIT").loc["VIS1", "PBO - TRT"]
     assert [-first_visit.estimate, first_visit.std_error] == pytest.approx([3.7742, 1.0741], rel=1e-4)

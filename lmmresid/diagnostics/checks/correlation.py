@@ -81,8 +81,8 @@ class _PairedResiduals(CheckStatistic):
             if max(abs(observed), abs(expected)) > 1:
                 size = f"covariance {observed:z.2f} times the variance"
             finding = (
-                f"{outside.sum()} of {len(outside)} {classes} outside the band: {size} {one} "
-                f"{panel.points.labels[worst]}, where {expected:z.2f} is expected"
+                f"the residuals have {size} {one} {panel.points.labels[worst]}, where {expected:z.2f} is "
+                f"expected ({outside.sum()} of {len(outside)} {classes} outside the band)"
             )
         slight = bool((departure[outside] < SLIGHT.correlation).all())
         return self.make_record(outcome, panel, finding, slight=slight)

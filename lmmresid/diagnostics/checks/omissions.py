@@ -65,6 +65,7 @@ class Omission(CheckStatistic):
 
     meaning: str
     reading: str
+    tried = "further terms"
 
     def __init__(self, fit: FitRecord, offered: Iterable[Extension]) -> None:
         found = filter(None, (self._prepare(fit, extension) for extension in offered))
@@ -119,11 +120,11 @@ class Omission(CheckStatistic):
             if len(worst) > 1:
                 finding += f"; also {listing([names[at] for at in worst[1:]], 2)}"
         elif len(names) <= 3:  # few enough to name
-            finding = f"no sign of {listing(names)}"
+            finding = f"the data do not call for {listing(names)}"
         elif self._has_more:
-            finding = f"no sign of any of the first {len(names)} candidates"
+            finding = f"none of the first {len(names)} {self.tried} that were tried is needed"
         else:
-            finding = f"no sign of any of {len(names)} candidates"
+            finding = f"none of the {len(names)} {self.tried} that were tried is needed"
         x = np.arange(len(names), dtype=float)
         panel = Panel(
             kind="candidates",
@@ -196,7 +197,7 @@ class MissingFixed(_MissingTerm):
         shift = float(
             np.sqrt(np.mean((length * direction) ** 2) / np.mean((batch.sigma * batch.error_sd) ** 2))
         )
-        words = f"{candidate.term} is missing, and would move the mean by {shift:.2g} error sd"
+        words = f"{candidate.term} is missing, and would move the mean by {shift:.2g} standard deviations"
         if candidate.form == "group mean" and candidate.group:
             name, group = unquoted(candidate.parts[0].column), candidate.group.name
             words = (
@@ -252,7 +253,16 @@ class MissingRandom(_MissingTerm):
         return np.asarray(self._columns @ u - self._overlap @ (self._known @ u))
 
     def _size(self, fit: FitRecord, candidate: Extension, ratio: float) -> _Size:
-        words = f"{candidate.term} is missing: those effects scatter {ratio:.2f} times as widely as expected"
+        assert candidate.group is not None
+        differ = (
+            f"their slope along {unquoted(candidate.slope)}"
+            if candidate.slope
+            else "a way that the model lacks"
+        )
+        words = (
+            f"the levels of {candidate.group.name} differ in {differ}, {ratio:.1f} times as much as by "
+            f"chance, which calls for {candidate.term}"
+        )
         return _Size(words, slight=ratio < SLIGHT.ratio)
 
 
@@ -265,6 +275,7 @@ class UnequalVariance(Omission):
 
     name, title = "unequal_variance", "Unequal variances"
     reading = "a way in which the variance could differ: between levels (ident) or along a number (exp)"
+    tried = "variance functions"
     meaning = "Some rows are noisier than others, yet the model weighs them alike."
 
     def _prepare(self, fit: FitRecord, candidate: Extension) -> _ExtensionColumns | None:

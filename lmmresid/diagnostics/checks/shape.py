@@ -80,9 +80,14 @@ class Shape(CheckStatistic):
 
         reported = np.flatnonzero(outside).tolist() or [_KURTOSIS, _SKEWNESS]
         finding = "; ".join(f"{labels[point]} {observed[point]:z.2f}" for point in reported)
+        if outside.any():
+            finding = "; ".join(
+                f"{_in_words(point, observed[point])} ({labels[point]} {observed[point]:z.2f})"
+                for point in reported
+            )
         if fit.design.correlation and (_KURTOSIS in reported or _SKEWNESS in reported):
             # The QQ plot then has other residuals, whose moments differ.
-            finding += " (the errors are judged by their deletion residuals)"
+            finding += ", judging the errors by their deletion residuals"
 
         slight_below = np.full(len(labels), SLIGHT.skewness)
         slight_below[_KURTOSIS] = SLIGHT.kurtosis
@@ -142,6 +147,13 @@ def _effects_with_enough_levels(fit: FitRecord) -> list[_RandomEffect]:
                 name = f"{effect} | {term.group.name}"
                 effects.append(_RandomEffect(name, term=index, column=column, levels=levels))
     return effects
+
+
+def _in_words(point: int, value: float) -> str:
+    """Return what a measure outside its band looks like."""
+    if point == _KURTOSIS:
+        return "large errors come too often"
+    return f"a long tail of {'high' if value > 0 else 'low'} {'errors' if point == _SKEWNESS else 'effects'}"
 
 
 def _with_excess_kurtosis(curve: Floats) -> Floats:

@@ -8,8 +8,8 @@ from lmmresid.core import work
 from lmmresid.core.array_types import Bools, Floats, Ints
 from lmmresid.core.slices import chunks
 from lmmresid.core.stacks import applied, dot
-from lmmresid.engine import cost
 from lmmresid.engine.equations.likelihood import Likelihood, Responses
+from lmmresid.engine.search import cost
 
 # The deviance that a further Newton step promises to gain, doubled. 1e-10 is 1e-5 standard errors.
 _TOLERANCE = 1e-10

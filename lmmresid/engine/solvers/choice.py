@@ -7,10 +7,10 @@ from functools import partial
 from lmmresid.core.array_types import Floats
 from lmmresid.covariance.block_residual import BlockResidual
 from lmmresid.covariance.separable_residual import GridResidual
-from lmmresid.engine import cost
-from lmmresid.engine.cost import CALL, CELL, FLOP, ROOT_FLOPS, Seconds
 from lmmresid.engine.equations.ordering import root_width
 from lmmresid.engine.problem import Problem
+from lmmresid.engine.search import cost
+from lmmresid.engine.search.cost import CALL, CELL, FLOP, ROOT_FLOPS, Seconds
 from lmmresid.engine.search.dense_block import DenseBlock
 from lmmresid.engine.search.shortcuts import for_search
 from lmmresid.engine.solvers.exact import Solver

@@ -54,9 +54,11 @@ class _Request:
     variable: str = ""
 
 
-def axes_of(predictors: Predictors, factor: Names, by: Names | None) -> TableAxes:
-    """Return the axes for the means of `factor` within each level of `by`."""
-    outer = _requests(predictors, () if by is None else by)
+def axes_of(
+    predictors: Predictors, factor: Names, by: Names | None, also_by: Sequence[Hashable] = ()
+) -> TableAxes:
+    """Return the axes for the means of `factor` within the columns `also_by`, and then within `by`."""
+    outer = [*map(_Request, also_by), *_requests(predictors, () if by is None else by)]
     requests = [*outer, *_requests(predictors, factor)]
     axes = [
         axis
@@ -64,9 +66,16 @@ def axes_of(predictors: Predictors, factor: Names, by: Names | None) -> TableAxe
         for axis in _axes_setting(predictors, sources, requests)
     ]
     named = [_named_axis(predictors, request, axes) for request in requests]
-    if len(named) == len(outer) or len({axis.factor.name for axis in named}) < len(named):
-        raise LmmresidError('Name a factor, and each only once, as in means("arm", by="visit").')
+    if len({axis.factor.name for axis in named}) < len(named):
+        raise LmmresidError(
+            'Name each factor only once, as in means("arm", by="visit"), and none of them in at.'
+        )
     return TableAxes(list(dict.fromkeys([*named, *axes])), n_by=len(outer), n_named=len(named))
+
+
+def is_held(predictors: Predictors, source: Hashable) -> bool:
+    """Whether a column is a number that means hold at one value, and not a set of levels to average over."""
+    return not any(source in axis.sources for axis in axes_of(predictors, (), None).axes)
 
 
 def sources_of(predictors: Predictors, text: str) -> set[Hashable]:
@@ -208,6 +217,14 @@ def _axis_of_column(predictors: Predictors, source: Hashable) -> FactorAxis:
                 f"{_USE_PREDICT}"
             )
     codes, levels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    for variable in predictors.variables:  # the formula may give the levels another order, as relevel does
+        if sources_of(predictors, variable) == {source} and isinstance(
+            coded := columns.value(variable), Coded
+        ):
+            places = np.asarray(coded.factor.codes)[np.unique(codes, return_index=True)[1]]
+            if len(set(places.tolist())) == len(levels):
+                codes, levels = np.argsort(np.argsort(places))[codes], levels[np.argsort(places)]
+            break
     return _axis(predictors, Grouping(str(source), codes, np.array(list(levels), dtype=object)), (source,))
 
 

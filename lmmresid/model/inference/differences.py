@@ -1,6 +1,7 @@
 """Differences of marginal means: of all pairs, or of each level from a reference."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,11 +40,7 @@ class Differences:
         if self.index.nlevels == 1:
             return [f"{self.prefix}{pair}" for pair in self.index]
         names = self.index.names[:-1]
-        return [
-            f"{self.prefix}{pair} at "
-            f"{', '.join(f'{name} {spelled(level)}' for name, level in zip(names, by, strict=True))}"
-            for *by, pair in self.index
-        ]
+        return [f"{self.prefix}{pair} at {', '.join(map(_place, names, by))}" for *by, pair in self.index]
 
 
 def all_pairs(means: MarginalMeans) -> Pairs:
@@ -78,10 +75,10 @@ def pairs_with_reference(means: MarginalMeans, reference: Any) -> Pairs:
     return pairs
 
 
-def differences_of(means: MarginalMeans, estimable: Estimable, pairs: Pairs) -> Differences:
+def differences_of(means: MarginalMeans, estimable: Estimable, pairs: Pairs, sign: str = "-") -> Differences:
     """Return the differences of these pairs. One can be estimable where its two means are not."""
     first, second, labels = pairs.first, pairs.second, _level_labels(means)
-    names = [f"{one} - {other}" for one, other in zip(labels[first], labels[second], strict=True)]
+    names = [f"{one} {sign} {other}" for one, other in zip(labels[first], labels[second], strict=True)]
     index: pd.Index[Any] = pd.Index(names, name=_factor_name(means))
     if means.n_by:
         index = pd.MultiIndex.from_arrays(
@@ -94,6 +91,12 @@ def differences_of(means: MarginalMeans, estimable: Estimable, pairs: Pairs) -> 
     return Differences(
         index, L, means.offset[first] - means.offset[second], "" if are_words else f"{_factor_name(means)} "
     )
+
+
+def _place(name: object, level: object) -> str:
+    """Return a level after its factor's name. A label such as "Week 4" or "V2" says enough alone."""
+    text = str(spelled(level))
+    return text if re.search(r"^[^\W\d].*\d", text) else f"{name} {text}"
 
 
 def _families(means: MarginalMeans) -> list[Ints]:

@@ -3,7 +3,7 @@
 Each term is averaged over its own factors only, so the grid is about as large as the model.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from lmmresid.core import limits
 from lmmresid.core.array_types import Floats
 from lmmresid.design.matrices import terms_of
 from lmmresid.design.predictors import Predictors, depends_on_other_rows
+from lmmresid.errors import LmmresidError
 from lmmresid.model.inference.axes import FactorAxis, Names, axes_of, sources_of
 from lmmresid.model.inference.nested_factors import (
     is_nested_by_formula,
@@ -30,7 +31,7 @@ class MarginalMeans:
     """One mean for each label of `index`, whose first `n_by` levels are those of `by`.
 
     `weights` refer to the columns of `X`, which has the fit's rows. `averaged` names the factors that are
-    averaged over, and `held` has the value of each number that is held at its mean.
+    averaged over, and `held` has the value of each number that is held at one.
     """
 
     index: "pd.Index[Any]"
@@ -39,17 +40,29 @@ class MarginalMeans:
     offset: Floats
     X: Floats
     averaged: list[str]
-    held: dict[str, float]
+    held: dict[str, Any]
 
 
-def marginal_means(predictors: Predictors, offset: Floats, factor: Names, by: Names | None) -> MarginalMeans:
-    """Return the means for each level of `factor` within each of `by`. `offset` is the fit's."""
+def marginal_means(
+    predictors: Predictors,
+    offset: Floats,
+    factor: Names,
+    by: Names | None,
+    numbers: Mapping[Hashable, float],
+    also_by: Sequence[Hashable],
+) -> MarginalMeans:
+    """Return the means for each level of `factor`, within each of the columns `also_by` and of `by`.
+
+    `offset` is the fit's, and `numbers` has the values of those columns that are not held at their mean.
+    """
     columns = predictors.columns
     n = len(offset)
-    axes, n_by, n_named = axes_of(predictors, factor, by)
+    axes, n_by, n_named = axes_of(predictors, factor, by, also_by)
+    if twice := [name for name in numbers if any(name in axis.sources for axis in axes)]:
+        raise LmmresidError(f"{twice[0]} gets a mean at each of its values, so leave it out of at, or of by.")
     # A number that no axis sets is held at its mean.
     held = {
-        key: float(columns.all_rows(key).iloc[columns.rows].mean())
+        key: float(numbers.get(name, columns.all_rows(key).iloc[columns.rows].mean()))
         for name, keys in predictors.sources.items()
         for key in keys
         if not any(name in axis.sources for axis in axes)
@@ -91,7 +104,7 @@ def marginal_means(predictors: Predictors, offset: Floats, factor: Names, by: Na
     others = [axis.factor for at, axis in enumerate(axes) if at not in cells]
     labels = [pd.Index(list(one.levels[cells[at]]), name=one.name) for at, one in enumerate(named)]
     return MarginalMeans(
-        index=pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0],
+        index=pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else next(iter(labels), pd.RangeIndex(1)),
         n_by=n_by,
         weights=weights[:, :-1],
         offset=weights[:, -1],
@@ -117,7 +130,9 @@ class _Layout:
         self._codes = pd.DataFrame({at: axis.factor.codes for at, axis in enumerate(axes)})
         self._given = with_outers(range(n_named), self._outers)
         cells = self.grid(self._given)
-        self.cells = cells.iloc[np.lexsort([cells[at] for at in reversed(range(n_named))])]
+        self.cells = cells.iloc[
+            np.lexsort([np.zeros(len(cells)), *(cells[at].to_numpy() for at in reversed(range(n_named)))])
+        ]
 
     def grid(self, axes: Iterable[int]) -> pd.DataFrame:
         """Return the combinations of these axes and their outer ones, with a weight for each.

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -24,12 +24,19 @@ from lmmresid.errors import DataWarning, LmmresidError, unknown_name
 from lmmresid.formula.terms import Term
 from lmmresid.model.estimates import coefficient_unscaling
 from lmmresid.model.inference.axes import Names
+from lmmresid.model.inference.chosen_means import At, in_reading_order, means_at, slopes_at
 from lmmresid.model.inference.clusters import cluster_factor
 from lmmresid.model.inference.differences import Differences, all_pairs, differences_of, pairs_with_reference
 from lmmresid.model.inference.estimable import Estimable
-from lmmresid.model.inference.marginal_means import MarginalMeans, marginal_means
+from lmmresid.model.inference.marginal_means import MarginalMeans
 from lmmresid.model.inference.nested_coding import nested_columns
 from lmmresid.model.inference.prediction import predictions
+from lmmresid.model.inference.response_scale import (
+    as_ratios,
+    differences_taken_back,
+    means_taken_back,
+    scale_to_undo,
+)
 from lmmresid.model.inference.robust import Robust
 from lmmresid.model.inference.satterthwaite import Satterthwaite
 from lmmresid.model.inference.tukey import tukey_p_values
@@ -179,20 +186,54 @@ class Inference:
         fixed = predictors.fixed_columns(centred=True)
         return fixed.X, fixed.owners
 
-    def means(self, factor: Names, by: Names | None, level: float, robust: bool) -> pd.DataFrame:
+    def means(
+        self,
+        factor: Names,
+        by: Names | None,
+        level: float,
+        robust: bool,
+        *,
+        at: At = None,
+        scale: str = "model",
+    ) -> pd.DataFrame:
         """Return the marginal mean of each level of `factor`, within each level of `by`."""
-        _require_terms(self._spec, "Means")
-        means = marginal_means(self._predictors(), self._design.offset, factor, by)
-        L = Estimable(self._problem, means.X)(means.weights)
-        table = interval_table(self._uncertainty(robust), L, means.index, level, means.offset)
-        return _with_how_averaged(table.drop(columns=["t_value", "p_value"]), means)
+        undone = scale_to_undo(self._design, scale)
+        means = self._means("Means", factor, by, at, needs_factor=not at)
+        table = self._table_of(in_reading_order(means, means.index.nlevels), level, robust)
+        table = table.drop(columns=["t_value", "p_value"])
+        return _with_how_averaged(means_taken_back(table, undone) if undone else table, means)
 
-    def differences(self, factor: Names, by: Names | None, level: float, robust: bool) -> pd.DataFrame:
-        """Return the difference of each pair of marginal means, within each level of `by`."""
-        _require_terms(self._spec, "Differences of means")
-        means = marginal_means(self._predictors(), self._design.offset, factor, by)
-        pairs = all_pairs(means)
-        found = differences_of(means, Estimable(self._problem, means.X), pairs)
+    def slopes(
+        self, along: Hashable, by: Names | None, level: float, robust: bool, *, at: At
+    ) -> pd.DataFrame:
+        """Return the slope of the marginal means along a number, within each level of `by`."""
+        _require_terms(self._spec, "Slopes")
+        slopes = slopes_at(self._predictors(), self._design.offset, along, by, at)
+        return _with_how_averaged(
+            self._table_of(in_reading_order(slopes, slopes.index.nlevels), level, robust), slopes
+        )
+
+    def differences(
+        self,
+        factor: Names,
+        by: Names | None,
+        level: float,
+        robust: bool,
+        *,
+        reference: Any = None,
+        at: At = None,
+        scale: str = "model",
+    ) -> pd.DataFrame:
+        """Return the differences of the means within each level of `by`: all, or from a reference."""
+        undone = scale_to_undo(self._design, scale)
+        means = self._means("Differences of means", factor, by, at)
+        pairs = all_pairs(means) if reference is None else pairs_with_reference(means, reference)
+        estimable = Estimable(self._problem, means.X)
+        is_ratio = bool(undone and undone.log_base)
+        found = differences_of(means, estimable, pairs, "/" if is_ratio else "-")
+        if undone and not is_ratio:
+            L, beta = estimable(means.weights), self._batch.beta[:, 0]
+            found = differences_taken_back(found, pairs, L, L @ beta + means.offset, beta, undone)
         table = self.functions(found.L, found.index, level, robust, found.offset)
         adjusted = np.empty(len(table))
         for size in np.unique(pairs.family_sizes):
@@ -201,15 +242,31 @@ class Inference:
                 table["t_value"].to_numpy()[own], table["df"].to_numpy()[own], size
             )
         table.insert(len(table.columns) - 1, "p_tukey", adjusted)
-        return _with_how_averaged(table, means)
+        return _with_how_averaged(as_ratios(table, undone) if undone and is_ratio else table, means)
 
-    def against_reference(self, factor: Names, by: Names | None, reference: Any) -> Differences:
-        """Return each level's marginal mean less that of the `reference`, by default the first level."""
-        _require_terms(self._spec, "Differences of means")
-        means = marginal_means(self._predictors(), self._design.offset, factor, by)
-        return differences_of(
-            means, Estimable(self._problem, means.X), pairs_with_reference(means, reference)
+    def against_reference(self, factor: Names, by: Names | None, reference: Any) -> tuple[Differences, Any]:
+        """Return each level's mean less that of the `reference`, by default the first, and that level."""
+        means = self._means("Differences of means", factor, by, None)
+        pairs = pairs_with_reference(means, reference)
+        level = (
+            means.index.get_level_values(-1)[pairs.second[0]]
+            if means.index.nlevels == means.n_by + 1
+            else None
         )
+        return differences_of(means, Estimable(self._problem, means.X), pairs), level
+
+    def _means(
+        self, results: str, factor: Names, by: Names | None, at: At, *, needs_factor: bool = True
+    ) -> MarginalMeans:
+        _require_terms(self._spec, results)
+        means = means_at(self._predictors(), self._design.offset, factor, by, at)
+        if needs_factor and (means.index.nlevels == means.n_by or means.index.names == [None]):
+            raise LmmresidError('Name a factor, and each only once, as in means("arm", by="visit").')
+        return in_reading_order(means, means.n_by)
+
+    def _table_of(self, means: MarginalMeans, level: float, robust: bool) -> pd.DataFrame:
+        L = Estimable(self._problem, means.X)(means.weights)
+        return self.functions(L, means.index, level, robust, means.offset)
 
     def predict(self, data: pd.DataFrame, kind: str, *, std_error: bool) -> "pd.Series[float] | pd.DataFrame":
         """Return the expected response of new rows, alone or in a table with its standard error."""
@@ -229,7 +286,7 @@ def require_means(spec: Specification, data: pd.DataFrame, factor: Names, by: Na
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the fit will give them
         design = build_design(spec, data)
-    all_pairs(marginal_means(Predictors(spec, data, design.rows), design.offset, factor, by))
+    all_pairs(means_at(Predictors(spec, data, design.rows), design.offset, factor, by, None))
 
 
 def _require_terms(spec: Specification, results: str) -> None:

@@ -12,12 +12,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.core.array_types import Ints
 from lmmresid.diagnostics import CheckRecord
 from lmmresid.diagnostics.records import Profiles
 from lmmresid.model import FitRecord
 from lmmresid.plots.canvas import bare_figure, figure_bytes
+from lmmresid.plots.diagnosis import plot_for_paper
 from lmmresid.plots.intervals import intervals_figure
 from lmmresid.plots.panels import Marks, draw_panel, one_per_cell
 from lmmresid.plots.profiles import draw_profiles
@@ -29,6 +31,7 @@ _IMAGE_BUDGET = 1_400_000
 _SPOT_BUDGET = 2_000_000
 _SPOT_MARKUP = 50  # bytes of a spot without its text
 _MOST_SPOTS = 3000  # in one panel; the script goes through them all at each move of the pointer
+_PAPER_SHARE = 4  # its figure gets the bytes of a page with so many panels
 _PALETTE_COLOURS = 96  # fewer give a smaller file, and rougher edges
 # Too many marks are thinned on a grid of so many cells a side, which is coarsened until few enough are left.
 _FINEST_GRID = 400
@@ -82,6 +85,11 @@ def profiles_picture(profiles: Profiles, n_panels: int) -> str:
 def intervals_picture(found: SensitivityRecord) -> str:
     """Return the image of "Does it matter?", as a data URI."""
     return image_uri(intervals_figure(found, managed=False), 1)
+
+
+def paper_picture(explained: Explanation) -> str:
+    """Return the figure for a paper, as a data URI."""
+    return image_uri(plot_for_paper(explained, managed=False), _PAPER_SHARE)
 
 
 def image_uri(figure: Figure, n_panels: int) -> str:

@@ -10,7 +10,6 @@ from lmmresid.advice.record import ImprovementRecord
 from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.diagnostics.data.attendance import Attendance
-from lmmresid.errors import listing
 from lmmresid.model import FitRecord
 from lmmresid.report.table import Column, Table
 from lmmresid.wording import advice, formats
@@ -20,7 +19,7 @@ from lmmresid.wording.sensitivity import interval_cells
 
 # These bound the size of the page, which says where the rest can be found.
 _MOST_ROWS = 100
-_MOST_LEFT_OUT = 200  # labels for each reason
+_MOST_LEFT_OUT = 20  # labels for each reason; nobody looks up more
 _MOST_REASONS = 20
 _HEADINGS = {
     "response": "Response",
@@ -133,9 +132,10 @@ def left_out(fit: FitRecord) -> Table:
     shown = counts.head(_MOST_REASONS)
     row_lists = []
     for reason, count in shown.items():
-        labels = reasons.index[(reasons == reason).to_numpy()][:_MOST_LEFT_OUT]
-        rest = f" and {count - len(labels):,} more" if count > len(labels) else ""
-        row_lists.append(listing(map(formats.label, labels), _MOST_LEFT_OUT) + rest)
+        labels = reasons.index[(reasons == reason).to_numpy()]
+        row_lists.append(
+            ", ".join(map(formats.label, labels)) if count <= _MOST_LEFT_OUT else "too many to list"
+        )
     columns = [
         Column("Reason", [str(reason) for reason in shown.index]),
         Column("Count", [f"{count:,}" for count in shown], right_aligned=True),

@@ -1,20 +1,22 @@
 """A diagnosis as text: its verdict, causes, advice and checks."""
 
-import itertools
 from collections.abc import Sequence
 
-from lmmresid.advice.explanation import Cause, Explanation
+from lmmresid.advice.explanation import Cause, Explanation, telling_first
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
+from lmmresid.errors import listing
 from lmmresid.report.text.frames import MOST_ROWS
-from lmmresid.report.text.layout import WIDTH, Text, headed_lines, notes_section, paragraphs, wrapped
+from lmmresid.report.text.layout import Text, headed_lines, notes_section, paragraphs, wrapped
 from lmmresid.report.text.outliers import downweighted_section, outliers_section, worst_outliers
 from lmmresid.report.text.sensitivity import sensitivity_section
 from lmmresid.wording import advice, sentences
 from lmmresid.wording.calls import Shell
 
 _MOST_OFFERS = 2  # in the short summary; the verbose one has them all
+_MOST_FAILURES = 3  # named in the short summary
+_MOST_FINDINGS = 3  # after a search; one fault fails several checks
 # The short summary keeps the lines on what was read from the data, and so could be mistaken.
-_SHORT_LINES = ("Data", "Numeric", "Time", "Dropout", "Simulation")
+_SHORT_LINES = ("Checks", "Data", "Numeric", "Time", "Dropout", "Simulation")
 
 
 def diagnosis_summary(
@@ -28,11 +30,12 @@ def diagnosis_summary(
     if verbose or result.is_slight or not explained.causes:
         headline.append(wrapped(sentences.explanation(result)))
     outlying = [] if verbose or result.passed else worst_outliers(result)
-    answer = sensitivity_section(explained.sensitivity, verbose=verbose) if explained.sensitivity else []
+    found = explained.sensitivity
+    answer = sensitivity_section(found, verbose=verbose, passed=result.passed) if found else []
     parts = [headline, answer, _causes_section(explained.causes, result.interval, outlying)]
     if not result.passed:
         parts.append(_advice_section(explained, shell, None if verbose else _MOST_OFFERS))
-    lines = sentences.diagnosis_lines(result) | {"Simulation": sentences.simulation(result)}
+    lines = sentences.diagnosis_lines(result) | {"Simulation": sentences.simulation(result, in_full=True)}
     if verbose:
         parts += [
             ["Checks", *_all_findings(result)],
@@ -41,11 +44,8 @@ def diagnosis_summary(
             headed_lines(lines),
         ]
     else:
-        how = "--verbose" if shell else "summary(verbose=True)"
-        parts += [
-            [f"Checks ({how} has the details)", *_check_table(result)],
-            headed_lines({name: lines[name] for name in _SHORT_LINES if name in lines}),
-        ]
+        lines |= {"Checks": checks_in_short(result, shell), "Simulation": sentences.simulation(result)}
+        parts.append(headed_lines({name: lines[name] for name in _SHORT_LINES if name in lines}))
     caution = caution_section(result) if with_caution else []
     return paragraphs(caution, *parts, notes_section(sentences.notes(result)))
 
@@ -53,6 +53,11 @@ def diagnosis_summary(
 def caution_section(result: DiagnosisRecord) -> list[str]:
     """Return the lines on a response that no normal model suits, or none."""
     return [wrapped(sentences.response_caution(result))] if result.response_kind else []
+
+
+def prose(paragraph: str, caption: str) -> str:
+    """Return the text for a paper. Its lines are not broken, so that it can be pasted."""
+    return paragraphs(["For a paper", paragraph], ["Caption for --layout paper", caption])
 
 
 def check_summary(check: CheckRecord) -> str:
@@ -63,8 +68,10 @@ def check_summary(check: CheckRecord) -> str:
 
 
 def failed_findings(result: DiagnosisRecord) -> list[str]:
-    """Return the finding of each failed check, or else why the verdict fails without one."""
-    return _findings(_failures(result)) or [wrapped(sentences.explanation(result), "  ")]
+    """Return the most telling findings of the failed checks, or else why the verdict fails without one."""
+    failed = telling_first(_failures(result))
+    lines = [wrapped(f"{check.title}: {check.finding}.", "  - ") for check in failed[:_MOST_FINDINGS]]
+    return lines or [wrapped(sentences.explanation(result), "  ")]
 
 
 def _failures(result: DiagnosisRecord) -> list[CheckRecord]:
@@ -94,15 +101,15 @@ def _advice_section(explained: Explanation, shell: Shell | None, most: int | Non
     return [*lines, wrapped(advice.outlook(explained, shell), "  ")]
 
 
-def _check_table(result: DiagnosisRecord) -> list[str]:
-    """Return a line of status for each check, the failures first, in two columns where they fit."""
-    checks = sorted(result.checks.values(), key=lambda check: check.passed)
-    half = (len(checks) + 1) // 2
-    pairs = itertools.zip_longest(_statuses(checks[:half]), _statuses(checks[half:]), fillvalue="")
-    rows = [(left + right).rstrip() for left, right in pairs]
-    if max(map(len, rows)) > WIDTH:
-        rows = [status.rstrip() for status in _statuses(checks)]
-    return rows + _excused_lines(result) + _skipped_lines(result, 0)
+def checks_in_short(result: DiagnosisRecord, shell: Shell | None) -> str:
+    """Return which checks fail and which could not be made, and how to see them all."""
+    failed = [check.name for check in telling_first(result.checks.values()) if not check.passed]
+    words = "none fails"
+    if failed:
+        words = f"{len(failed)} of {len(result.checks)} failing: {listing(failed, _MOST_FAILURES)}"
+    if result.skipped:
+        words += f"; not made: {listing(result.skipped, _MOST_FAILURES)}"
+    return f"{words} (see {'--verbose' if shell else 'summary(verbose=True)'})"
 
 
 def _all_findings(result: DiagnosisRecord) -> list[str]:

@@ -4,7 +4,12 @@ from dataclasses import replace
 
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.record import ImprovementRecord
-from lmmresid.report.text.diagnosis import caution_section, diagnosis_summary, failed_findings
+from lmmresid.report.text.diagnosis import (
+    caution_section,
+    checks_in_short,
+    diagnosis_summary,
+    failed_findings,
+)
 from lmmresid.report.text.frames import table
 from lmmresid.report.text.layout import headed_lines, notes_section, paragraphs, wrapped
 from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section, worst_outliers
@@ -23,7 +28,9 @@ def improvement_summary(
     fault = [] if result.passed or details else [wrapped(sentences.what_fails(result))]
     parts = [caution_section(result), [wrapped(advice.outcome(better)), *fault, wrapped(better.stopped)]]
     if better.sensitivity:
-        parts.append(sensitivity_section(better.sensitivity, verbose=details is not None))
+        parts.append(
+            sensitivity_section(better.sensitivity, verbose=details is not None, passed=better.before.passed)
+        )
     if better.steps:
         parts += [
             _changes_section(better),
@@ -40,10 +47,11 @@ def improvement_summary(
         return paragraphs(*parts, [in_full])
     if not result.passed:
         parts.append(["Still failing", *failed_findings(result), *worst_outliers(result)])
-    dropout = {"Dropout": dropout_words(result.dropout)} if result.dropout else {}
+    lines = {} if result.passed else {"Checks": checks_in_short(result, shell)}
+    lines |= {"Dropout": dropout_words(result.dropout)} if result.dropout else {}
     return paragraphs(
         *parts,
-        headed_lines(dropout | {"Simulation": sentences.simulation(result)}),
+        headed_lines(lines | {"Simulation": sentences.simulation(result)}),
         notes_section(sentences.notes(result, with_optimism=False)),
     )
 

@@ -35,14 +35,28 @@ def anova_summary(fit: FitRecord, tests: pd.DataFrame, *, robust: bool) -> str:
     return inference_table(f"Type III tests ({sentences.standard_errors(fit, robust)})", tests)
 
 
-def means_summary(fit: FitRecord, means: pd.DataFrame, differences: pd.DataFrame, *, robust: bool) -> str:
-    """Return the tables of `Fit.means` and `Fit.differences`."""
+def means_summary(
+    fit: FitRecord, means: pd.DataFrame, differences: pd.DataFrame, *, robust: bool, undone: bool
+) -> str:
+    """Return the tables of `Fit.means` and `Fit.differences`, if `undone` on the response's scale."""
+    errors, scale = sentences.standard_errors(fit, robust), fit.design.scale
+    is_ratio = undone and bool(scale.log_base)
+    response = scale.written if undone and scale.operations else fit.design.response
+    kind = "Geometric means" if is_ratio else "Means"
+    title = f"{kind} of {response}{sentences.averaging(means)} (95% intervals, {errors})"
+    heading = f"Their {'ratios' if is_ratio else 'differences'}"
+    if len(means) == 2 * len(differences):  # two levels, for which Tukey's p is the plain one
+        differences = differences.drop(columns="p_tukey")
+    else:
+        heading += " (only p_tukey allows for the number of pairs)"
+    return paragraphs([inference_table(title, means)], [inference_table(heading, differences)])
+
+
+def slopes_summary(fit: FitRecord, along: str, slopes: pd.DataFrame, *, robust: bool) -> str:
+    """Return the table of `Fit.slopes`."""
     errors = sentences.standard_errors(fit, robust)
-    title = f"Means of {fit.design.response}{sentences.averaging(means)} (95% intervals, {errors})"
-    return paragraphs(
-        [inference_table(title, means)],
-        [inference_table("Their differences (only p_tukey allows for the number of pairs)", differences)],
-    )
+    title = f"Slopes of {fit.design.response} along {along}{sentences.averaging(slopes)}"
+    return inference_table(f"{title} (95% intervals, {errors})", slopes)
 
 
 def influence_summary(fit: FitRecord, influence: pd.DataFrame, *, of_levels: bool) -> str:

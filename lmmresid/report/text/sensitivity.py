@@ -9,9 +9,9 @@ from lmmresid.report.text.layout import paragraphs, wrapped
 from lmmresid.wording import sensitivity
 
 
-def sensitivity_summary(found: SensitivityRecord) -> str:
+def sensitivity_summary(found: SensitivityRecord, *, passed: bool = False) -> str:
     """Return the answer, the intervals of each analysis, and the caveats."""
-    lines = _answer_lines(found)
+    lines = _answer_lines(found, passed)
     if len(found.analyses) > 1 and not found.table.empty:
         lines += _table_lines(found)
     if caveats := sensitivity.caveats(found):
@@ -19,14 +19,14 @@ def sensitivity_summary(found: SensitivityRecord) -> str:
     return paragraphs(lines)
 
 
-def sensitivity_section(found: SensitivityRecord, *, verbose: bool) -> list[str]:
+def sensitivity_section(found: SensitivityRecord, *, verbose: bool, passed: bool) -> list[str]:
     """Return the lines within a longer summary: the answer alone, or all of it if `verbose`."""
-    return [sensitivity_summary(found)] if verbose else _answer_lines(found)
+    return [sensitivity_summary(found, passed=passed)] if verbose else _answer_lines(found, passed)
 
 
-def _answer_lines(found: SensitivityRecord) -> list[str]:
+def _answer_lines(found: SensitivityRecord, passed: bool) -> list[str]:
     words, cells = sensitivity.to_report(found)
-    lines = [sensitivity.TITLE, wrapped(sensitivity.conclusion(found), "  ")]
+    lines = [sensitivity.title(passed=passed), wrapped(sensitivity.conclusion(found, passed=passed), "  ")]
     lines += [wrapped(words, "  ")] if words else []
     return lines if cells.empty else [*lines, textwrap.indent(table(cells), "  ")]
 
