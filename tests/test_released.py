@@ -32,6 +32,7 @@ COMMANDS = [
     ("check", *OVARY, "--where", "Mare != 1", "--residuals", "{}/correlated_residuals.csv"),
     ("check", *COOP, "--drop", "3", "--precision"),
     ("improve", *ORTHODONT, "--max-steps", "1"),
+    ("improve", *ORTHODONT, "--allow", "fixed"),  # ends with its outliers
     ("improve", *COOP, "--allow", "variance", "--max-steps", "1", "--precision"),
     ("fit", *ORTHODONT, "--anova", "--means", "Sex | age", "--robust", "--influence", "Subject"),
     ("fit", *COOP, "--influence", "--lab", "Lab", "--within", "Bat", "--means", "Spc", "--drop", "3"),

@@ -56,9 +56,8 @@ def answer_for_search(
         has_robust = comparison.add(safer := last.with_robust_errors(ROBUST))
         reported = safer.name if has_robust else reported
         comparison.add_without(final.fit, outlier_rows(final.interval))
-    if (
-        final.fit.design.response != first.fit.design.response
-    ):  # only its own scale can show that an error moves
+    # Only the first model's own scale can show that one of its errors moves.
+    if final.fit.design.response != first.fit.design.response:
         comparison.add(
             Analysis("first, robust", "first model, robust", "with robust errors", first.fit, robust=True)
         )

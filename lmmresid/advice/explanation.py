@@ -112,7 +112,7 @@ def _outlier_words(pattern: ErrorPattern) -> str:
     without = "the errors look normal"
     if pattern.rest.departure:
         before, after = pattern.whole.excess_kurtosis, pattern.rest.excess_kurtosis
-        without = f"the excess kurtosis falls from {before:.1f} to {after:.1f}, where normal errors have 0"
+        without = f"the excess kurtosis falls from {before:.2f} to {after:.2f}, where normal errors have 0"
     them = "them" if count > 1 else "it"
     return f"{found} {pattern.worst:.1f} standard deviations out. Without {them} {without}."
 

@@ -31,6 +31,6 @@ def of_errors(shape: ErrorShape) -> Obstacle | None:
         side = "right" if shape.skewness > 0 else "left"
         return Obstacle(SKEWED, f"The errors are skewed to the {side} (skewness {shape.skewness:.1f}).")
     if shape.departure == HEAVY_TAILS:
-        words = f"large ones come too often throughout (excess kurtosis {shape.excess_kurtosis:.1f})"
+        words = f"large ones come too often throughout (excess kurtosis {shape.excess_kurtosis:.2f})"
         return Obstacle(HEAVY_TAILS, f"The errors are heavy-tailed: {words}.")
     return None

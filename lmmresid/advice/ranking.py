@@ -24,9 +24,7 @@ from lmmresid.model import FitRecord
 # Falls in BIC, on the scale of Raftery (1995): under 2 is hardly worth a mention, and over 6 is strong.
 _LEAST_GAIN = 2.0
 STRONG_GAIN = 6.0
-_NEARLY_BEST = (
-    0.9  # a logarithm with this share of the best scale's gain is preferred: its effects are ratios
-)
+_NEARLY_BEST = 0.9  # of the best scale's gain; a logarithm is then preferred, since its effects are ratios
 # A change of the mean goes before one of the covariance if it has this share of that one's gain. A smaller
 # misfit cannot be what the covariance absorbs, and many such terms would use up the steps.
 _SHARE_TO_LEAD = 0.25
@@ -219,6 +217,8 @@ def _leads(first: Trial, other: Trial) -> bool:
     """Whether a change of the mean is to be made before another, which would absorb its misfit."""
     if first.change.is_within_groups:
         return other.change.kind not in ("fixed", "outlier")
+    if other.change.is_by_group and not first.is_sound:  # a scale in doubt must not hide a noisy laboratory
+        return False
     follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
     return other.change.kind in follows and first.gain > _SHARE_TO_LEAD * other.gain
 
@@ -226,8 +226,8 @@ def _leads(first: Trial, other: Trial) -> bool:
 def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
     """Return the trials by their gain, each after a change of the mean that leads it.
 
-    While the structure fails, rows and levels that are
-    singled out wait for any strong change of it, unless they are gross outliers.
+    While the structure fails, rows and levels that are singled out wait for any strong change of it, unless
+    they are gross outliers.
     """
     waits = not (result.only_normality_fails or error_pattern(result).are_gross)
 

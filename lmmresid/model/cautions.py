@@ -35,9 +35,10 @@ def _doubts_of_design(spec: Specification, design: Design, problem: Problem) -> 
         and errors.factor
         and not any(part.factor and part.factor.is_within(errors.factor) for part in design.variance)
     ):
+        visit = errors.written[0] if errors.written else "VISIT"
         yield (
             f"{errors.text} frees the correlations, but not the variance of each visit. For the unstructured "
-            f'covariance of mmrm or SAS, add variance="ident({errors.written[0]})" (--variance).'
+            f'covariance of mmrm or SAS, add variance="ident({visit})" (--variance).'
         )
     if names := [quantity.name for quantity in undetermined(problem)]:
         yield (

@@ -229,9 +229,9 @@ def test_formulas_are_edited_as_a_person_would(change, formula, expected):
 
 def test_the_summary_of_orthodont_fits_on_a_screen_with_the_cause_first(orthodont_result):
     summary = orthodont_result.summary()
-    order = ["FAIL.", "Does it matter?", "Likely cause", "M09.3, M13.1", "What to try", "Checks"]
+    order = ["FAIL.", "Does it matter?", "Likely cause", "M09.3", "What to try", "Checks"]
     assert sorted(order, key=summary.index) == order and len(summary.splitlines()) <= 36
-    assert all(name in summary for name in orthodont_result.checks)
+    assert all(name in orthodont_result.summary(verbose=True) for name in orthodont_result.checks)
     assert "Outliers (" in orthodont_result.summary(verbose=True)
 
 

@@ -126,3 +126,9 @@ def test_a_fit_from_statsmodels_has_its_terms(data):
     theirs = smf.mixedlm("y ~ C(clinic) + week", pd.DataFrame(data), groups="subject").fit()
     table = lr.diagnose(theirs, n_sim=19, rng=1).does_it_matter().table.loc["model"]
     assert table.judged_as.nunique() == 2 and list(table.index) == list(theirs.fe_params.index[1:])
+
+
+def test_a_robust_test_with_no_clusters_to_spare_changes_no_conclusion():
+    """Six laboratories cannot test six contrasts, though the samples differ a hundredfold."""
+    fit = lr.fit("log(Conc) ~ Spc + (1 | Lab)", lr.load_dataset("coop")).drop([3])
+    assert lr.diagnose(fit, n_sim=199, rng=1).does_it_matter().changed == []

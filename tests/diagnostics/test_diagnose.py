@@ -234,7 +234,7 @@ def test_summary_when_one_panel_fails_and_the_verdict_passes(orthodont_result):
     record = dataclasses.replace(orthodont_result._record, checks=checks, p_value=0.2)
     summary = " ".join(wrap_diagnosis(record, orthodont_result.fit).summary().split())
     assert summary.startswith("PASS.")
-    assert "Taken alone, Outliers would fail" in summary
+    assert 'Taken alone, the check "Outliers" would fail' in summary
 
 
 @pytest.mark.parametrize("failing", [5, 11])

@@ -68,7 +68,10 @@ def test_what_the_model_has_is_no_candidate():
         return [one.term for one in statistic._candidates] if statistic else []
 
     assert candidates("missing_fixed", "y ~ arm * factor(t) + (1 | g)") == []
-    assert candidates("missing_fixed", "y ~ poly(t, 2) + (1 | g)") == ["I(t^3)", "I(t^3) + I(t^4)"]
+    assert candidates("missing_fixed", "y ~ poly(t, 2) + (1 | g)") == [
+        "I(t^3)",
+        "a further bend in t (degree 4)",
+    ]
     assert candidates("missing_random", "y ~ arm + t + (t | g)") == []
     assert candidates("missing_random", "y ~ t", correlation="us(t | g)") == []
     assert candidates("missing_random", "y ~ t", correlation="ar1(t | g)") == ["(1 | g)", "(0 + t | g)"]
@@ -91,7 +94,7 @@ def test_a_single_column_is_scored_by_its_t_value_and_sized_by_its_estimate(name
             .checks["missing_fixed"]
             .finding
         )
-        assert f"by {np.sqrt(np.mean(part**2)) / fit.sigma:.2g} error sd" in finding
+        assert f"by {np.sqrt(np.mean(part**2)) / fit.sigma:.2g} standard deviations" in finding
 
 
 def test_pairs_of_visits_and_moments_are_what_their_names_say(orthodont_fit):

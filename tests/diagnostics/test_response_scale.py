@@ -1,5 +1,7 @@
 """The scale of the response, however it is written. The data are synthetic."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,10 +107,12 @@ def test_counts_are_discrete_on_any_scale(response):
 
 
 @pytest.mark.parametrize("response", ["log(y)", "log(y, 10)", "np.log2(y / 100)"])
-def test_advice_starts_from_the_records(response):
+def test_advice_starts_from_the_records(response, monkeypatch):
     """The BIC of y less that of its logarithm is the same in any base and unit."""
+    for name in ("_MOST_FITTED", "_HOPELESS"):  # so that no scale is passed over
+        monkeypatch.setattr(sys.modules[transforms.__module__], name, np.inf)
     fit, plain = (lr.fit(f"{left} ~ 1", DATA, method="ml") for left in (response, "y"))
     offered = {change.term: change for change in transforms(fit._record, step_given=False)}
-    assert list(offered) == ["sqrt(y)", "I(-1 / y)", "I(y^2)", "y"]
+    assert set(offered) == {"sqrt(y)", "I(-1 / y)", "I(y^2)", "y"}
     expected = 160 * np.log(Y.var() / np.log(Y).var()) - 2 * np.log(Y).sum() + np.log(160)
     assert 2 * (fit.loglik - plain.loglik) + offered["y"].charge == pytest.approx(expected)

@@ -113,7 +113,7 @@ def test_the_example_of_clsi_passes(external):
     fit = lr.fit("result ~ 1 + (1 | day/run)", external("clsi_glucose"))
     result = lr.diagnose(fit, n_sim=1999, rng=1)
     assert result.passed
-    assert "rounded like the response to steps of 1 " in " ".join(result.summary().split())
+    assert "rounded like the response to steps of 1," in " ".join(result.summary().split())
     assert result.checks["fixed_qq"].passed
     assert not lr.diagnose(fit, n_sim=1999, rng=1, rounding=None).checks["fixed_qq"].passed
 

@@ -102,7 +102,7 @@ def test_a_new_check_joins_the_verdict_and_the_summary():
     result = lr.diagnose(fit, checks=["default", "fourth_moment"], n_sim=99, rng=1)
     check = result.checks["fourth_moment"]
     assert check.observed[0] == pytest.approx((fit.residuals(scale="studentized") ** 4).mean())
-    assert "fourth_moment" in result.summary()
+    assert "fourth_moment" in result.summary(verbose=True)
     assert "fourth_moment" in result.to_dict()["checks"]
 
 

@@ -103,7 +103,12 @@ def test_a_trend_marks_its_line_and_not_the_rows(orthodont_fit):
     ax = drawn(check)
     beyond = (check.observed < check.lower) | (check.observed > check.upper)
     assert beyond.any()
-    assert marks(ax, "D")[:, 1] == pytest.approx(check.observed[beyond])
+    # Where the line only grazes its band, it is not marked.
+    marked, distance = (
+        marks(ax, "D")[:, 1],
+        np.fmax(check.lower - check.observed, check.observed - check.upper),
+    )
+    assert {check.observed[distance.argmax()]} <= set(marked) < set(check.observed[beyond])
     assert not labels(ax)
 
 

@@ -47,19 +47,20 @@ def page(orthodont_result):
 
 def test_the_verdict_comes_first_and_every_check_is_explained(page, orthodont_result):
     assert page.text.startswith(sentences.verdict(orthodont_result._record))
-    assert sum(tag == "img" for tag, _ in page.elements) == len(orthodont_result.checks) + 2
+    assert sum(tag == "img" for tag, _ in page.elements) == len(orthodont_result.checks) + 3
     assert orthodont_result._record.profiles.reading in page.text
     for check in orthodont_result.checks.values():
         assert check._record.panel.reading in page.text
         assert check.finding[1:] in page.text
-        assert (check._record.panel.meaning in page.text) == (not check.passed)
+        is_a_fault = not check.passed and check._record not in orthodont_result._record.excused()
+        assert (check._record.panel.meaning in page.text) == is_a_fault
     assert "synthetic" not in page.text
 
 
-def test_the_cause_and_its_panel_come_before_the_advice_and_the_checks(page):
-    order = ["Likely cause", "Each point is a row. If", "Does it matter?", "What to try", "At a glance"]
+def test_the_answer_and_the_cause_come_before_the_advice_and_the_checks(page):
+    order = ["Does it matter?", "Likely cause", "Each point is a row. If", "What to try", "At a glance"]
     assert sorted(order, key=page.text.index) == order
-    assert next(given["alt"] for tag, given in page.elements if tag == "img").startswith("Outliers")
+    assert [given["alt"] for tag, given in page.elements if tag == "img"][1].startswith("Outliers")
 
 
 def test_outliers_estimates_and_the_recipe_are_given(page, orthodont_result):

@@ -254,15 +254,10 @@ class MissingRandom(_MissingTerm):
 
     def _size(self, fit: FitRecord, candidate: Extension, ratio: float) -> _Size:
         assert candidate.group is not None
-        differ = (
-            f"their slope along {unquoted(candidate.slope)}"
-            if candidate.slope
-            else "a way that the model lacks"
-        )
-        words = (
-            f"the levels of {candidate.group.name} differ in {differ}, {ratio:.1f} times as much as by "
-            f"chance, which calls for {candidate.term}"
-        )
+        differ = f"levels of {unquoted(candidate.cells)}"
+        if candidate.slope:
+            differ = f"slopes along {unquoted(candidate.slope)} of the levels of {candidate.group.name}"
+        words = f"the {differ} differ {ratio:.1f} times as much as by chance, so {candidate.term} is missing"
         return _Size(words, slight=ratio < SLIGHT.ratio)
 
 

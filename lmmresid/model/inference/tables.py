@@ -46,6 +46,9 @@ _ANOVA_COLUMNS = ["f_value", "df", "den_df", "p_value", "note"]
 _PARTLY = "some combinations are empty or aliased, so only the estimable part is tested"
 _NOTHING = "adds nothing to the other terms"
 
+# With hardly more clusters than contrasts, the robust test finds no effect of any size. F has no mean below.
+_FEWEST_ROBUST_DF = 2
+
 
 class Inference:
     """The intervals, tests, means and predictions of one fit. `Fit` explains each table's columns.
@@ -124,10 +127,12 @@ class Inference:
         return interval_table(self._uncertainty(robust), L, index, level, offset)
 
     def joint_p_value(self, L: Floats, robust: bool) -> float:
-        """Return the p-value of the test that all rows of L are zero, or NaN if one is not estimable."""
+        """Return the p-value of the test that all rows of L are zero, or NaN if the data cannot tell."""
         if np.isnan(L).any():
             return math.nan
         test = self._uncertainty(robust).test(L)
+        if robust and test.den_df < _FEWEST_ROBUST_DF:
+            return math.nan
         return float(special.fdtrc(len(L), test.den_df, test.f_value))
 
     def contrast(self, weights: Mapping[str, float], level: float, robust: bool) -> pd.DataFrame:
