@@ -3,6 +3,7 @@
 import os
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,8 @@ import pandas as pd
 from lmmresid.cli import inputs
 from lmmresid.cli.rows import rows_where
 from lmmresid.core.shell import flag, shell_word
-from lmmresid.errors import LmmresidError, unknown_name
-from lmmresid.interlaboratory.layout.columns import numbers_of, sort_columns
+from lmmresid.errors import LmmresidError, listing, unknown_name
+from lmmresid.interlaboratory.layout.columns import SortedTable, numbers_of, sort_columns, uncertainties
 from lmmresid.interlaboratory.layout.description import described, size
 from lmmresid.interlaboratory.layout.roles import Reading, Roles, readings
 from lmmresid.interlaboratory.layout.stacking import PLACES, Stacked, stack, unused
@@ -66,6 +67,8 @@ def load_study(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
         elif table.sheet:
             notes.add(f"no results on sheet {table.sheet!r}")
         sorted_tables.append(one)
+    if args.response is None:
+        sorted_tables = _without_uncertainties(sorted_tables, args, decimal, notes)
     stacked = stack(sorted_tables, args.lab, notes)
     if origin is not None and len(origin) == len(stacked.cells):
         stacked.cells.index = origin.index
@@ -95,6 +98,27 @@ def load_study(args: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     data.attrs["detected"] += f". {taken}"
     data.attrs["synthetic"] = origin is not None and origin.attrs.get("synthetic", False)
     return data, roles
+
+
+def _without_uncertainties(
+    tables: list[SortedTable], args: Namespace, decimal: str, notes: Notes
+) -> list[SortedTable]:
+    """Return the tables without their columns of uncertainties, unless a flag names those as results."""
+    kept, headers = [], []
+    for one in tables:
+        names, said = list(map(one.table.own_name, one.results)), set()
+        for text in filter(None, [args.material, args.analyte, *args.replicates]):
+            with suppress(LmmresidError):  # it names something else
+                said |= {one.results[at] for at in select_columns(text, names)}
+        left = [name for name in uncertainties(one, decimal) if name not in said]
+        kept.append(replace(one, results=[name for name in one.results if name not in left]))
+        headers += map(one.table.own_name, left)
+    if headers:
+        notes.caution(
+            f"Not used, being taken for uncertainties: {listing(map(repr, dict.fromkeys(headers)))}. If that "
+            "is an analyte, name the columns of all analytes with --analyte."
+        )
+    return kept
 
 
 def _conventions(args: Namespace) -> Conventions:
@@ -175,7 +199,8 @@ def _choice(args: Namespace, stacked: Stacked, given: Roles, found: list[Reading
         columns = as_selection(reading.columns)
         flags = [flag(role, columns if name == stacked.header else name) for role, name in added]
         command = " ".join(["lmmresid", *map(shell_word, args.argv), *flags])
-        lines += ["", f"{size(stacked, reading)}:", f"  {command}"]
+        source = f", from {listing(map(repr, reading.columns), 4)}" * (reading.columns != found[-1].columns)
+        lines += ["", f"{size(stacked, reading)}{source}:", f"  {command}"]
     return "\n".join(lines)
 
 

@@ -18,7 +18,7 @@ from lmmresid.errors import DataWarning, LmmresidError, listing, warn
 from lmmresid.interlaboratory import critical, estimates, robust, scores, standard_tests
 from lmmresid.interlaboratory.cells import Cells
 from lmmresid.interlaboratory.exclusion import Exclusions, find_exclusions, reason_of_each
-from lmmresid.interlaboratory.layout.levels import replicates_as_analytes
+from lmmresid.interlaboratory.layout.levels import replicates_as_analytes, samples_as_replicates
 from lmmresid.interlaboratory.measurements import Measurements, censoring_remark, read_results
 from lmmresid.interlaboratory.record import StudyRecord
 from lmmresid.interlaboratory.relations import fit_relations
@@ -312,7 +312,13 @@ def _cautions_on_replicates(
     used = kept & (scale[results.material] > 0)
     cell = (results.material * len(results.labs) + results.lab)[used]
     scaled = results.value[used] / scale[results.material[used]]
-    for name in columns_that_split(unused.iloc[results.row[used]], cell, scaled):
+    splitting = list(columns_that_split(unused.iloc[results.row[used]], cell, scaled))
+    for name in samples_as_replicates(results, unused.drop(columns=splitting)):
+        yield (
+            f"Results that differ in {name} were taken as replicates, but lie far apart, as materials do. If "
+            f"{name} is the material or the analyte, these figures are wrong: name it as that."
+        )
+    for name in splitting:
         yield (
             f"Within a cell, results with the same {name} agree better than others. So s_r includes the "
             f"variation between levels of {name}, and is more than repeatability. If {name} is the material "

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from lmmresid.plots.style import PALETTE, shortened, text_style
 
 MOST_ROWS, MOST_COLUMNS = 50, 16  # more would not be legible on a page, so the worst are shown
-_ROW_HEIGHT = 0.18  # inches
+_ROW_HEIGHT = 0.16  # inches
 _WIDEST_COLUMN = 1.0  # inches
 _CHARACTER = 0.062  # inches, at the size of the names
 _ROOM_FOR_NAMES = 0.6  # inches that a panel has to its left

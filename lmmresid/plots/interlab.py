@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
 KINDS = ("scores", "lab", "material", "overall", "level")
 _MOST_BARS = 80  # across a page; more would be hairlines
-_SMALL_ACROSS, _MOST_SMALL = 3, 12  # small panels: four rows of them fill a page
+_SMALL_ACROSS, _MOST_SMALL = 4, 12  # small panels: three rows of them fill half a page
 _MOST_BESIDE = 8  # materials of two heat maps side by side, whose numbers must still fit
 _DASHES: tuple[Any, ...] = (":", (0, (4, 2)), "-")  # for the three critical levels, or the three relations
 _POINT: dict[str, Any] = INSIDE | {"ms": 4.5}
@@ -138,7 +138,7 @@ def _small_panels(study: StudyRecord) -> list[Row]:
         partial(_draw_small, cells[material == one], one) for one in shown
     ]
     draws += [Axes.set_axis_off] * (-len(draws) % _SMALL_ACROSS)
-    return [Row(draws[at : at + _SMALL_ACROSS], 1.35) for at in range(0, len(draws), _SMALL_ACROSS)]
+    return [Row(draws[at : at + _SMALL_ACROSS], 1.1) for at in range(0, len(draws), _SMALL_ACROSS)]
 
 
 def _draw_small(cells: pd.DataFrame, material: Any, ax: Axes) -> None:

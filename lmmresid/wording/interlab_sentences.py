@@ -8,7 +8,7 @@ from lmmresid.core.words import plural
 from lmmresid.errors import listing
 from lmmresid.interlaboratory import StudyRecord
 from lmmresid.interlaboratory.scores import UNSATISFACTORY
-from lmmresid.interlaboratory.standing import graded_flags, unusual_labs
+from lmmresid.interlaboratory.standing import graded_flags, standings, unusual_labs
 from lmmresid.wording.formats import percent, study_figure
 from lmmresid.wording.sentences import p_text
 
@@ -16,6 +16,7 @@ METHOD = (
     "Precision and outlier tests to ISO 5725-2 and ASTM E691, robust figures to ISO 5725-5 (Algorithms A and "
     "S), and z-scores to ISO 13528"
 )
+_MOST_EXAMPLES = 3  # of exclusions; the steps before them name every cell
 
 
 class Step(NamedTuple):
@@ -60,8 +61,7 @@ def verdict(study: StudyRecord) -> str:
     """Return the headline of a study, which names the laboratories that stand out."""
     if math.isnan(study.p_value):
         return "The laboratories could not be checked against each other."
-    names = [*study.flags.query("survives").index.get_level_values("lab"), *unusual_labs(study).index]
-    labs = [lab for lab in study.labs.index if lab in names]
+    labs = [row["lab"] for row in standings(study) if row["outside"]]  # a list cut short keeps the worst
     if not labs:
         who = "No laboratory stands"
     elif len(labs) == 1:
@@ -77,10 +77,12 @@ def explanation(study: StudyRecord) -> str:
     raised = flags[flags["marks"] != ""]
     if not len(raised):
         return "" if math.isnan(study.p_value) else "The standards' limits raise no flag."
+    more = len(flags) - len(raised)
     return (
         f"The standards' limits test each cell on its own, and raise {plural(len(raised), 'flag')}, counting "
         "those of h and k at 5%. Some are chance. The simultaneous bands, which a clean study leaves only "
-        f"{percent(study.alpha)} of the time, confirm {raised['survives'].sum() or 'none'}."
+        f"{percent(study.alpha)} of the time, confirm {raised['survives'].sum() or 'none'}"
+        f"{f', and find {more} more' if more else ''}."
     )
 
 
@@ -129,9 +131,15 @@ def precision_in_words(study: StudyRecord) -> list[str]:
                 parts.append(f"{study_figure(row[limit])}{unit} if from {source}{aside})")
         if parts:
             sentences.append(
-                f"{row['material']}: 95% of the time, two results differ by less than {', and '.join(parts)}."
+                f"On {material_name(row['material'])}, 95% of the time, two results differ by less than "
+                f"{', and '.join(parts)}."
             )
     return sentences
+
+
+def material_name(label: Any) -> str:
+    """Return a material's label, after the word if it is a number that could be a laboratory's or a count."""
+    return f"material {label}" if str(label).replace(".", "").isdigit() else str(label)
 
 
 def size_of_flag(flag: dict[Any, Any]) -> str:
@@ -177,13 +185,12 @@ def lab_findings(study: StudyRecord) -> list[str]:
 
 
 def next_steps(study: StudyRecord, *, flags: bool) -> list[Step]:
-    """Return what to do. The code is an argument, or with `flags` the flags. No list in it is cut short."""
+    """Return what to do. The code is an argument, or with `flags` the flags. Every flagged cell is named."""
     exclusions = study.exclusions
     write = exclusions.as_flags if flags else exclusions.as_python
-    verb = "add" if flags else "use"
     steps = []
     if exclusions.censored:
-        advice = f"To get figures without the cells that have a censored result, {verb}:"
+        advice = f"To get figures without the cells that have a censored result, {'add' if flags else 'use'}:"
         steps.append(Step(advice, write(exclusions.censored)))
     graded = graded_flags(study)
     labs = list(unusual_labs(study).index)
@@ -200,8 +207,8 @@ def next_steps(study: StudyRecord, *, flags: bool) -> list[Step]:
     if outliers:
         steps.append(
             Step(
-                f"Look into the standards' {'other ' if confirmed else ''}outliers, as ISO 5725-2 and ASTM "
-                f"E691 require, though in a study of this size they may be chance: {_by_lab(outliers)}."
+                f"Look into the {'other ' if confirmed else ''}outliers and ASTM flags, as the "
+                f"standards require, though they may be chance: {_by_lab(outliers)}."
             )
         )
     poor = study.scores[study.scores["rating"] == UNSATISFACTORY].reset_index().to_dict("records")
@@ -212,9 +219,8 @@ def next_steps(study: StudyRecord, *, flags: bool) -> list[Step]:
     ]
     if items := list(dict.fromkeys([*map(str, labs), *cells])):
         reason = "each with a --reason after it" if flags else "as a dict with your reasons"
-        steps.append(
-            Step(f"To leave out those that have a cause, {verb} some of these, {reason}:", write(items))
-        )
+        advice = f"To leave out those that have a cause, name them, {reason}. For example:"
+        steps.append(Step(advice, write(items[:_MOST_EXAMPLES])))
     return steps
 
 
@@ -232,7 +238,7 @@ def _by_lab(rows: Iterable[dict[Any, Any]], throughout: Iterable[Any] = ()) -> s
     """Return each laboratory with the materials of its `rows`. Some stand out `throughout` the study."""
     materials: dict[Any, list[str]] = {}
     for row in rows:
-        materials.setdefault(row["lab"], []).append(str(row["material"]))
+        materials.setdefault(row["lab"], []).append(material_name(row["material"]))
     for lab in throughout:
         materials.setdefault(lab, []).append("across the materials")
     named = "; ".join(f"{lab} ({', '.join(dict.fromkeys(own))})" for lab, own in materials.items())

@@ -196,9 +196,56 @@ def test_samples_at_one_level_may_be_replicates(run, name, factor):
 @pytest.mark.long
 def test_a_second_column_may_be_an_analyte_or_no_result(run):
     second = np.random.default_rng(2).uniform(0.1, 0.3, len(STUDY)).round(3)
-    records = offered(run, STUDY.assign(U=second))
+    records = offered(run, STUDY.assign(x=second))
     assert_figures(records["--replicates y"], STUDY)
-    assert len(records["--analyte y,U"]["precision"]) == 8
+    assert len(records["--analyte y,x"]["precision"]) == 8
+
+
+SINGLE = STUDY.query("Rep == 1").pivot_table("y", "Lab", "Sample").reset_index()
+SHARES = np.random.default_rng(4).uniform(0.03, 0.12, len(STUDY))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("header", ["U", "u(y)", "± (k=2)", "Expanded uncertainty", "MU %"])
+def test_an_uncertainty_is_no_analyte(run, header):
+    size = 100 if "%" in header else STUDY["y"]
+    record, err = run(
+        STUDY.assign(**{header: (size * SHARES).round(3), "SD": (STUDY["y"] * SHARES[::-1]).round(3)})
+    )
+    assert_figures(record, STUDY)
+    said = f"taken for uncertainties: {header!r}, 'SD'"
+    assert said in err
+    assert any(said in note for note in record["notes"])
+
+
+def test_each_replicate_may_have_its_uncertainty(run):
+    columns = {"Lab": ACROSS["Lab"]}
+    for rep in (1, 2, 3):
+        columns |= {f"Result {rep}": ACROSS[f"Result {rep}"], f"U {rep}": (11 * SHARES[rep::12]).round(2)}
+    assert_figures(run(pd.DataFrame(columns))[0], ONE)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("names", "flags"),
+    [(["D", "U", "B"], ["--analyte", "D,U,B"]), (["D", "Se", "B"], []), (["B", "D", "C"], [])],
+    ids=["named", "selenium", "plain"],
+)
+def test_a_small_analyte_is_kept(run, names, flags):
+    record, _ = run(SINGLE.assign(U=SINGLE["A"], Se=SINGLE["A"])[["Lab", *names]], *flags)
+    assert [row["material"] for row in record["precision"]] == names
+
+
+def test_a_header_alone_makes_no_uncertainty(run):
+    record, _ = run(SINGLE.rename(columns={"C": "U"}))
+    assert [row["material"] for row in record["precision"]] == ["A", "B", "U", "D"]
+
+
+@pytest.mark.long
+def test_a_single_result_beside_its_mean_can_be_read_alone(run):
+    single = STUDY.query("Rep == 1").drop(columns="Rep")
+    record = offered(run, single.assign(Mean=single["y"]))["--replicates y"]
+    assert [row["n_results"] for row in record["precision"]] == [8] * 4
 
 
 def test_a_replicate_that_is_alike_in_all_laboratories_is_a_result(run):
@@ -244,6 +291,16 @@ def test_replicates_named_as_analytes_get_the_right_flag(run):
         lr.interlab(ACROSS, response=list(ACROSS)[1:], lab="Lab", n_sim=99)
 
 
+@pytest.mark.long
+def test_replicates_named_as_analytes_are_noticed_among_unnamed_samples(run):
+    across = STUDY.pivot_table("y", ["Lab", "Sample"], "Rep").add_prefix("R").reset_index()
+    first, second, *_ = run(across, "--response", "R1:R3")[0]["notes"]
+    assert "as replicates do" in first
+    assert "differ in Sample were taken as replicates" in second
+    assert_figures(run(across, "--replicates", "R1,R2,R3")[0], STUDY)
+
+
 def test_true_analytes_get_no_warning(run):
-    analytes = STUDY.query("Rep == 1").pivot_table("y", "Lab", "Sample").reset_index()
-    assert "warning" not in run(analytes, "--response", "A:D")[1]
+    assert "warning" not in run(SINGLE, "--response", "A:D")[1]
+    level = synthetic_study(levels=(10.0, 10.0)).pivot_table("y", ["Lab", "Rep"], "Sample").reset_index()
+    assert "warning" not in run(level.rename(columns={"A": "PCB 28", "B": "PCB 52"}), "--response", "PCB*")[1]

@@ -86,11 +86,24 @@ def test_a_noisy_cell_beside_a_worse_one_has_its_true_size(faulty):
 
 
 def test_only_an_inflated_figure_is_marked(faulty):
-    first, second = re.findall(r"^  M\d +1\d .*\n.*robust.*", faulty.summary(), re.M)[:2]
-    assert re.findall(r"s_[rR]", first) == ["s_R"]
-    assert re.findall(r"s_[rR]", second) == ["s_r", "s_R"]
-    assert f"▲{faulty.precision.cv_R['M1']:.1f}" in first
-    assert f"{faulty.robust.cv_R['M1']:.2f}" in first.splitlines()[1]
+    first, second = (line.split() for line in re.findall(r"^  M\d +1\d .*", faulty.summary(), re.M)[:2])
+    s_r, s_R = 3, 6
+    assert ["▲" in row[at] for row in (first, second) for at in (s_r, s_R)] == [False, True, True, True]
+    assert float(first[s_R + 1]) == pytest.approx(faulty.robust.s_R["M1"], rel=0.005)
+    assert first[-1] == f"▲{faulty.precision.cv_R['M1']:.1f}"
+    page = words_of(faulty._repr_html_())
+    assert re.search(rf"{first[-1]} sR \S+× robust [^M]* {faulty.robust.cv_R['M1']:.2f} M2", page)
+
+
+@pytest.mark.long
+def test_the_summary_of_a_large_study_is_short_and_names_the_worst(synthetic_study, evaluate):
+    data = synthetic_study(29, 8)
+    for at in range(12):
+        shifted(data, f"L{at + 10}", f"M{at % 8 + 1}", 1000 * 3**at)
+    summary = evaluate(data).summary()
+    assert len(summary.splitlines()) < 70
+    assert max(map(len, summary.partition("What to do")[2].splitlines())) <= 100
+    assert "L21" in re.search(r"^Laboratories (.*) and \d+ more", summary, re.M)[1]
 
 
 def test_every_outlier_by_the_standards_is_in_what_to_do(synthetic_study, evaluate):

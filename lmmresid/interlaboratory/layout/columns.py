@@ -1,5 +1,6 @@
 """What each column of one table holds: results, labels, or statistics of the results."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -26,6 +27,11 @@ _MOST = 0.75  # of the rows must agree with a statistic; the rest allows for cen
 _FEWEST_MATCHES = 3  # rows, since one or two may agree by chance
 _LONGEST_RUN = 30  # replicate columns that a statistic is tried on; it bounds the time
 _FEWEST_SERIALS = 8  # whole results rise by chance through so many rows once in 40,320 tables
+# Headers of an uncertainty. "SE" is not among them, since it is selenium too.
+_UNCERTAINTY = re.compile(
+    r"±|\+/?-|uncert|unsicher|incert|onzeker|^\W*(m?u|uc|unc|sd|err|error)(?![^\W\d_])|[ _](m?u|unc|sd)$",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,19 @@ def sort_columns(
     for name in others:
         cells[name] = _filled_down(cells[name])
     return SortedTable(table, cells, results, others, statistics)
+
+
+def uncertainties(one: SortedTable, decimal: str) -> Iterator[str]:
+    """Yield the columns that are headed as an uncertainty, and are mostly under half the results before."""
+    results = None
+    for name in one.results:
+        own, header = numbers_of(one.cells[name], decimal), one.table.own_name(name)
+        if results is not None and _UNCERTAINTY.search(header):
+            ceiling = 100 if "%" in header else abs(results) / 2
+            if ((own >= 0) & (own < ceiling)).sum() >= _MOST * np.isfinite(own + results).sum() > 0:
+                yield name
+                continue
+        results = own
 
 
 @lru_cache(maxsize=4096)

@@ -58,20 +58,36 @@ def labs_agree_with_themselves(values: Floats, labs: Ints, samples: Ints) -> boo
 def replicates_as_analytes(results: Measurements, responses: Sequence[Hashable]) -> Iterator[str]:
     """Yield a warning if columns that were named as analytes look like replicates."""
     values, labs, names = results.value, results.lab, list(map(str, responses))
-    if len(names) < 2 or np.bincount(results.material * len(results.labs) + labs).max() > 1:
+    if len(names) < 2:
         return
     columns = np.array([list(responses).index(one.analyte) for one in results.materials])[results.material]
     # Each column has the same samples, in the same order.
     samples = results.material % (len(results.materials) // len(names))
     if difference(values, labs, columns, samples) == Difference.PLAIN:
         return
-    if is_series(names) or labs_agree_with_themselves(values, labs, samples):
+    if np.bincount(results.material * len(results.labs) + labs).max() > 1:
+        # A laboratory has several rows, which are its samples if the columns agree within each.
+        is_alike = labs_agree_with_themselves(values, results.row, samples * len(results.labs) + labs)
+    else:
+        is_alike = is_series(names) or labs_agree_with_themselves(values, labs, samples)
+    if is_alike:
         yield (
-            f"Columns {listing(map(repr, names), 4)} were taken as {len(names)} analytes without replicates, "
+            f"Columns {listing(map(repr, names), 4)} were taken as {len(names)} analytes, "
             "but lie at one level, as replicates do. If they are replicates, these figures are wrong: write "
             f"{flag('replicates', as_selection(names))} in place of --response and its columns. In Python, "
             f'stack them with read_table(path, wide={names!r}) and give response="value".'
         )
+
+
+def samples_as_replicates(results: Measurements, unused: pd.DataFrame) -> Iterator[Hashable]:
+    """Yield the unused columns whose levels lie plainly apart within the cells, as samples do."""
+    cells = results.material * len(results.labs) + results.lab
+    most = np.bincount(cells).max()
+    for name, column in unused.items():
+        levels = pd.factorize(column.astype(str))[0][results.row]
+        is_label = 1 < len(np.unique(levels)) <= most
+        if is_label and difference(results.value, results.lab, levels, results.material) == Difference.PLAIN:
+            yield name
 
 
 def _spread(values: Floats) -> float:

@@ -121,7 +121,9 @@ class _Study:
         )
         if not runs and header in samples and not self._repeats(samples):
             runs = [tuple(names[:end]) for end in range(len(names) - 1, 1, -1)]
-        for run in [*runs, *[plain] * (1 < len(plain) < len(names))]:
+        if (header in samples) < len(plain) < len(names):  # a lone column must be at its mean's level
+            runs.append(plain)
+        for run in runs:
             rows = self._cells[header].isin(run).to_numpy()
             values, labs, within = self._values[rows], self._labs[rows], self._codes(others)[rows]
             if difference(values, labs, self._codes([header])[rows], within) == Difference.NONE:

@@ -76,9 +76,8 @@ def _findings(study: StudyRecord, lab: Any, others: list[str]) -> list[str]:
             action = (
                 "Please look for a cause." if flag["survives"] or flag["is_outlier"] else "It may be chance."
             )
-            found.append(
-                f"{flag['material']}: {flag['finding']}, {wording.size_of_flag(flag)}{grade}. {action}"
-            )
+            material, size = wording.material_name(flag["material"]), wording.size_of_flag(flag)
+            found.append(f"On {material}: {flag['finding']}, {size}{grade}. {action}")
     for row in unusual_labs(study).reset_index().to_dict("records"):
         if row["lab"] == lab:
             words = " and ".join(filter(None, [row["bias"], "noisy" if row["noisy"] else ""]))
@@ -86,7 +85,7 @@ def _findings(study: StudyRecord, lab: Any, others: list[str]) -> list[str]:
     materials_of: dict[str, list[str]] = {}
     for row in study.excluded.reset_index().to_dict("records"):
         if row["lab"] == lab:
-            materials_of.setdefault(row["reason"], []).append(str(row["material"]))
+            materials_of.setdefault(row["reason"], []).append(wording.material_name(row["material"]))
     for reason, materials in materials_of.items():
         why = f"The organizer's reason: {reason}" if reason else "Ask the organizer for the reason."
         if _names_any(reason, others, bare_codes=True):
@@ -95,7 +94,7 @@ def _findings(study: StudyRecord, lab: Any, others: list[str]) -> list[str]:
                 DataWarning,
             )
             why = "Ask the organizer for the reason."
-        found.append(f"{', '.join(materials)}: left out of the study's figures. {why}")
+        found.append(f"On {', '.join(materials)}: left out of the study's figures. {why}")
     return found
 
 

@@ -69,14 +69,8 @@ def precision(study: StudyRecord) -> Section:
     """Return the precision of each material, and under it the robust figures."""
     rows, remarks = [], []
     for (label, row), (_, robust) in zip(_records(study.precision), _records(study.robust), strict=True):
-        differs = [name for name in _BUILT_ON if name in robust["differs"].split(", ")]
-        marked = {measure for name in differs for measure in _BUILT_ON[name]}
-        n_labs, *figures = _figures(row)
-        figures = [
-            f"▲{text}" if name in marked and text != formats.DASH else text
-            for name, text in zip(MEASURES, figures, strict=True)
-        ]
-        rows.append([label, n_labs, *figures])
+        rows.append([label, *_marked_figures(row, robust)])
+        differs = filter(None, robust["differs"].split(", "))
         ratios = [f"{name} {study_figure(row[name] / robust[name], digits=2)}×" for name in differs]
         remarks.append(", ".join(ratios))
         if not math.isnan(robust["mean"]):
@@ -92,6 +86,28 @@ def precision(study: StudyRecord) -> Section:
     if any(remarks):
         table = _with_words(table, "Against robust", remarks)
         reading += " ▲ is far above the robust figure, so it describes those few more than the method."
+    return Section(f"Precision, in {study.unit}" if study.unit else "Precision", reading, table)
+
+
+def precision_in_one_row(study: StudyRecord) -> Section:
+    """Return the precision of each material, with the robust s_r and s_R each beside the classical one."""
+    names = ["n_labs", *MEASURES]
+
+    def beside(cells: Sequence[str], robust: dict[str, str]) -> list[str]:
+        pairs = zip(cells, map(robust.get, names), strict=True)
+        return [cell for pair in pairs for cell in pair if cell is not None]
+
+    rows = [
+        [
+            label,
+            *beside(_marked_figures(row, robust), {name: study_figure(robust[name]) for name in _BUILT_ON}),
+        ]
+        for (label, row), (_, robust) in zip(_records(study.precision), _records(study.robust), strict=True)
+    ]
+    reading = "s_r is repeatability, s_R reproducibility, and s_L the part between laboratories."
+    if study.robust["differs"].any():
+        reading += " ▲ is far above the robust figure, owing to a few stray laboratories."
+    table = _table(["Material"], beside(_PRECISION_HEADINGS, dict.fromkeys(_BUILT_ON, "robust")), rows)
     return Section(f"Precision, in {study.unit}" if study.unit else "Precision", reading, table)
 
 
@@ -326,6 +342,15 @@ def _figures(row: dict[str, Any], prefix: str = "") -> list[str]:
     )
     rest = [study_figure(row[prefix + name]) for name in MEASURES[1:] if prefix + name in row]
     return [mean, *rest] if prefix else [str(row["n_labs"]), mean, *rest]
+
+
+def _marked_figures(row: dict[str, Any], robust: dict[str, Any]) -> list[str]:
+    """Return a row of the precision table as text, with ▲ on what is far above the `robust` figure."""
+    marked = {measure for name in robust["differs"].split(", ") for measure in _BUILT_ON.get(name, ())}
+    return [
+        f"▲{text}" if name in marked and text != formats.DASH else text
+        for name, text in zip(["n_labs", *MEASURES], _figures(row), strict=True)
+    ]
 
 
 def _score(z: float) -> str:

@@ -8,7 +8,7 @@ from lmmresid.report.interlab import tables
 from lmmresid.report.text.layout import notes_section, paragraphs, wrapped
 from lmmresid.wording import interlab_sentences as wording
 
-_MOST_ROWS = 8  # of laboratories and of flags, so that a large study stays short; "What to do" names them all
+_MOST_ROWS = 5  # of laboratories and of flags, so that a large study stays short; "What to do" names them all
 
 
 def study_summary(study: StudyRecord, *, flags: bool = False) -> str:
@@ -19,33 +19,38 @@ def study_summary(study: StudyRecord, *, flags: bool = False) -> str:
     # Code that is wrapped would not run, so that note is given among the steps.
     notes = [note for note in study.notes_without_censoring if note not in study.cautions]
     synthetic = " These are synthetic data." if study.synthetic else ""
-    standing, flagged = tables.standing(study), tables.flags(study)
+    standing = tables.standing(study)
     in_order = standing.table.columns[1].cells[_MOST_ROWS:].count(IN_ORDER)
-    standing = replace(standing, table=standing.table.head(_MOST_ROWS))
-    rest = f"Confidence limits and every cell are in the report ({'--report FILE' if flags else 'to_html'})."
+    report = "--report FILE" if flags else "to_html"
     return paragraphs(
         [wrapped(caution, "Warning: ") for caution in study.cautions],
         [
             *([wrapped(study.title)] if study.title else []),
             wrapped(f"{wording.description(study)}.{synthetic}"),
-            wrapped(f"{wording.METHOD}; {wording.simulation(study)}. {rest}"),
+            wrapped(
+                f"To ISO 5725, ASTM E691 and ISO 13528; {wording.simulation(study)}. The report ({report}) "
+                "explains the tables, and adds confidence limits and all z-scores."
+            ),
         ],
         [wrapped(f"{wording.standards_result(study)} {wording.scope(study)}")],
-        _section_lines(standing, f"more, {in_order} of them in order"),
+        _section_lines(_first_rows(standing), f"more, {in_order} of them in order"),
         [
             wrapped(f"{wording.verdict(study)} {wording.explanation(study)}"),
             *(wrapped(finding, "  - ") for finding in wording.lab_findings(study)),
         ],
-        _section_lines(replace(flagged, table=flagged.table.head(_MOST_ROWS))),
+        _section_lines(_first_rows(tables.flags(study))),
         [
-            *_section_lines(tables.precision(study)),
+            *_section_lines(tables.precision_in_one_row(study)),
             *(wrapped(sentence, "  ") for sentence in wording.precision_in_words(study)[:1]),
         ],
         *map(_section_lines, [tables.by_reml(study), *tables.exclusions(study)]),
-        _section_lines(tables.targets(study)),
         notes_section(notes),
         ["What to do", *steps] if steps else [],
     )
+
+
+def _first_rows(section: tables.Section) -> tables.Section:
+    return replace(section, reading="", table=section.table.head(_MOST_ROWS))
 
 
 def _section_lines(section: tables.Section, more: str = "more") -> list[str]:
