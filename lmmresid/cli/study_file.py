@@ -104,7 +104,8 @@ def _without_uncertainties(
     tables: list[SortedTable], args: Namespace, decimal: str, notes: Notes
 ) -> list[SortedTable]:
     """Return the tables without their columns of uncertainties, unless a flag names those as results."""
-    kept, headers = [], []
+    kept = []
+    headers: list[str] = []
     for one in tables:
         names, said = list(map(one.table.own_name, one.results)), set()
         for text in filter(None, [args.material, args.analyte, *args.replicates]):

@@ -144,6 +144,7 @@ def test_reasons_and_values_go_with_labels_that_hold_separators(run, synthetic_s
         "g",
     ]
     flags += ["--assigned", "x=1=50+-0.2", "--assigned", "M2=-1e2", "--sigma", "2"]
+    assert re.search(r"x=1 +50\.0+ +0\.20+ +2\.0+ +organizer's value and sigma", run(data, *flags).out)
     record = json.loads(run(data, *flags, "--json").out)
     assert {(row["lab"], row["reason"]) for row in record["excluded"]} == {
         ("L3", ""),

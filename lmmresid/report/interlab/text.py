@@ -20,7 +20,9 @@ def study_summary(study: StudyRecord, *, flags: bool = False) -> str:
     notes = [note for note in study.notes_without_censoring if note not in study.cautions]
     synthetic = " These are synthetic data." if study.synthetic else ""
     standing = tables.standing(study)
-    in_order = standing.table.columns[1].cells[_MOST_ROWS:].count(IN_ORDER)
+    rest = standing.table.columns[1].cells[_MOST_ROWS:]
+    in_order = "all" if set(rest) == {IN_ORDER} else rest.count(IN_ORDER) or "none"
+    has_own_values = (study.robust[["assigned_from", "sigma_from"]] == "organizer").any(axis=None)
     report = "--report FILE" if flags else "to_html"
     return paragraphs(
         [wrapped(caution, "Warning: ") for caution in study.cautions],
@@ -33,7 +35,7 @@ def study_summary(study: StudyRecord, *, flags: bool = False) -> str:
             ),
         ],
         [wrapped(f"{wording.standards_result(study)} {wording.scope(study)}")],
-        _section_lines(_first_rows(standing), f"more, {in_order} of them in order"),
+        _section_lines(_first_rows(standing), f"more, {in_order} in order"),
         [
             wrapped(f"{wording.verdict(study)} {wording.explanation(study)}"),
             *(wrapped(finding, "  - ") for finding in wording.lab_findings(study)),
@@ -44,6 +46,7 @@ def study_summary(study: StudyRecord, *, flags: bool = False) -> str:
             *(wrapped(sentence, "  ") for sentence in wording.precision_in_words(study)[:1]),
         ],
         *map(_section_lines, [tables.by_reml(study), *tables.exclusions(study)]),
+        _section_lines(tables.targets(study)) if has_own_values else [],
         notes_section(notes),
         ["What to do", *steps] if steps else [],
     )
