@@ -2,7 +2,7 @@
 
 A page has one namespace and one empty folder. It runs `python` blocks, and `lmmresid` lines of `sh` blocks.
 After a block, `<!-- holds: EXPRESSION -->` stops the build unless the expression is true. It guards what the
-text says about the result, and sees the page's names and the block's `output`.
+text says about the result, and sees the page's names, the block's `output` and the files `written`.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ class Page:
         self.name = Path(docname).name
         self.source, self.site = (Path(root, docname).parent for root in (app.srcdir, app.outdir))
         self.pictures = Path(app.doctreedir, "pictures")
-        self.names: dict[str, Any] = {}
+        self.names: dict[str, Any] = {"Path": Path}
         self.count = 0
 
     def step(self, found: re.Match[str]) -> str:
@@ -43,11 +43,13 @@ class Page:
                     f"{self.name} says what no longer holds: {claim}\n{self.names['output']}"
                 )
             return ""
-        reports = set(Path().glob("*.html"))
+        before = set(Path().iterdir())
         output = self.names["output"] = self.run(language, code).rstrip()
+        written = sorted(set(Path().iterdir()) - before)
+        self.names["written"] = {path.name for path in written}
         shown = [f"```{{code-block}} text\n:class: output\n\n{output}\n```"] if output else []
         shown += [self.picture(number) for number in pyplot.get_fignums()]
-        shown += [self.report(path) for path in sorted(set(Path().glob("*.html")) - reports)]
+        shown += [self.report(path) for path in written if path.suffix == ".html"]
         return "\n".join([found[0], *(f"{one}\n" for one in shown)])
 
     def run(self, language: str, code: str) -> str:

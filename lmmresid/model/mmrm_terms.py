@@ -76,6 +76,7 @@ def with_mmrm_terms(spec: Specification, data: pd.DataFrame) -> Specification:
         if term.name not in _ALSO_RANDOM_TERMS:
             raise LmmresidError(term.spelling)
         if not _has_a_row_per_visit(term, data):
+            _warn_of_numbered_visits(term, spec.formula, data)
             continue
         if term.name == "cs" and not term.group:
             warn(
@@ -87,6 +88,17 @@ def with_mmrm_terms(spec: Specification, data: pd.DataFrame) -> Specification:
             rest = replace(formula, terms=tuple(pair for pair in formula.terms if pair[1] != text))
             return replace(spec, formula=str(rest), correlation=term.correlation, variance=term.variance)
     return spec
+
+
+def _warn_of_numbered_visits(term: _Term, formula: str, data: pd.DataFrame) -> None:
+    """Warn if the term takes as a number what the rest of the formula takes as visits."""
+    visits = replace(term, visit=f"factor({term.visit})")
+    if visits.visit.replace(" ", "") in formula.replace(" ", "") and _has_a_row_per_visit(visits, data):
+        warn(
+            f"{term.text} is taken as a random intercept and slope, since {term.visit} is a number. "
+            f"For mmrm's model, write {visits.visit} in that term too.",
+            DataWarning,
+        )
 
 
 def _read(text: str) -> _Term | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,8 @@ class Question:
     """Quantities with these `names`: `weights` (count, p) times the coefficients of `fit`, plus an `offset`.
 
     Those with one entry in `judged_as` are tested together, as the levels of a factor are. `options` has the
-    `focus` and the `reference`, if the user named them.
+    `focus` and the `reference`, if the user named them. `ratio_names` has, for each difference of the
+    `comparisons`, its name where a logarithm is undone.
     """
 
     fit: FitRecord
@@ -47,6 +48,12 @@ class Question:
     judged_as: tuple[str, ...]
     options: Mapping[str, Any] = field(default_factory=dict)
     comparisons: tuple[ArmComparison, ...] = ()
+    ratio_names: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def only_compares(self) -> bool:
+        """Whether all that is asked are the differences of the `comparisons`."""
+        return bool(self.comparisons) and set(self.names) <= set(self.ratio_names)
 
     @property
     def is_chosen(self) -> bool:
@@ -124,6 +131,7 @@ def chosen_question(fit: FitRecord, focus: Focus, reference: Any = None) -> Ques
         offset=np.concatenate([part.offset for part, _ in parts])[first],
         judged_as=tuple(judged_as[at] for at in first),
         comparisons=tuple(one for part, _ in parts for one in part.comparisons),
+        ratio_names={name: ratio for part, _ in parts for name, ratio in part.ratio_names.items()},
         options={"focus": focus if isinstance(focus, str) else entries}
         | ({} if reference is None else {"reference": spelled(reference)}),
     )
@@ -159,14 +167,16 @@ def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -
     factor, by = factor_and_by(entry, fit.data, "focus")
     if by is None and unquoted(factor) not in (*factors, *fit.design.columns):
         raise unknown_name("focus", entry, dict.fromkeys([*names, *coefficients.judged_as, *sorted(factors)]))
-    found, level = fit.inference.against_reference(factor, by, reference)
+    found, ratios, level = fit.inference.against_reference(factor, by, reference)
     weights = found.L @ fit.problem.x_scaling
     if np.isnan(weights).all():
         raise LmmresidError(f"The data estimate none of the differences of {entry}.")
-    asked = () if level is None else (ArmComparison(factor, by, level),)
-    return Question(
-        fit, tuple(found.titles), weights, found.offset, tuple(found.titles), comparisons=asked
-    ), True
+    titles = tuple(found.titles)
+    question = Question(fit, titles, weights, found.offset, titles)
+    if level is None:
+        return question, True
+    asked = (ArmComparison(factor, by, level),)
+    return replace(question, comparisons=asked, ratio_names=dict(zip(titles, ratios, strict=True))), True
 
 
 def _coefficients_of_term(fit: FitRecord, entry: str) -> list[str]:

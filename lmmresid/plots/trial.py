@@ -1,6 +1,7 @@
 """The means of the arms at each visit, and beside them their differences from the reference."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ _COLOURS = (PALETTE.inside, PALETTE.outside, "#009e73", "#cc79a7", "#e69f00", "#
 _MARKERS = "os^vPX"
 _MOST_UPRIGHT = 36  # characters in all the visits' labels; more are slanted
 _WIDTH = 8.0  # inches
+_LEGEND_COLUMNS, _LEGEND_ROW = 3, 0.12  # each row gets this share of the height, above the intervals
 
 
 def trial_figure(cells: pd.DataFrame, response: str, compared: str, *, is_ratio: bool) -> Figure:
@@ -32,7 +34,16 @@ def trial_figure(cells: pd.DataFrame, response: str, compared: str, *, is_ratio:
             ax.vlines(x, own[f"{name}_lower"], own[f"{name}_upper"], color=colour, linewidth=1.2)
             ax.plot(x, own[name], color=colour, marker=marker, ms=4.5, lw=1, label=shortened(arm, 20))
     right.axhline(int(is_ratio), color=PALETTE.muted, linewidth=0.7, dashes=(4, 3))
-    legend = left.legend(frameon=False, handlelength=1.4)
+    low, high = left.get_ylim()
+    left.set_ylim(low, high + _LEGEND_ROW * (high - low) * math.ceil(len(arms) / _LEGEND_COLUMNS))
+    legend = left.legend(
+        frameon=False,
+        handlelength=1.4,
+        loc="upper center",
+        ncols=_LEGEND_COLUMNS,
+        columnspacing=1,
+        borderaxespad=0,
+    )
     for text in legend.get_texts():
         text.set(**text_style(text.get_text(), 8))
     for ax, title in ((left, "Mean"), (right, compared)):

@@ -128,9 +128,10 @@ def impact_cells(better: ImprovementRecord) -> TermCells:
     table = better.impact_on_question
     terms = terms_to_show(table["changes"], table["shift"], _MOST_TERMS)
     columns = {}
-    for when in ("before", "after"):
+    p_values = formats.p_column([*table.loc[terms, "p_value_before"], *table.loc[terms, "p_value_after"]])
+    for when, own in (("before", p_values[: len(terms)]), ("after", p_values[len(terms) :])):
         columns[f"{when} (SE)"] = [_estimate_with_error(table, term, when) for term in terms]
-        columns[f"p {when}"] = [formats.p_to_report(value) for value in table.loc[terms, f"p_value_{when}"]]
+        columns[f"p {when}"] = own
     columns[""] = [CHANGED if changes else "" for changes in table.loc[terms, "changes"]]
     return TermCells(pd.DataFrame(columns, index=terms), omitted=len(table) - len(terms))
 
@@ -140,5 +141,5 @@ def trail_cells(better: ImprovementRecord) -> pd.DataFrame:
     trail = better.trail.rename_axis(None)
     cells = trail[["kind", "change"]].copy()
     cells["gain"] = [formats.gain(gain) for gain in trail["gain"]]
-    cells["then p"] = [formats.p_value(value) for value in trail["p_value"]]
+    cells["then p"] = formats.p_column(trail["p_value"])
     return cells

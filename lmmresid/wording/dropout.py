@@ -10,11 +10,12 @@ def dropout_words(dropout: Dropout) -> str:
     """Return how many left, what leaving depended on, and whether the replicates allow for it."""
     attendance = dropout.attendance
     subjects = attendance.subjects
-    left = f"{attendance.n_left:,} of {plural(len(subjects), 'level')} of {subjects.name}"
+    column = "" if subjects.name.lower() == "subject" else f" ({subjects.name})"
+    left = f"{attendance.n_left:,} of {plural(len(subjects), 'subject')}{column}"
     if dropout.depends_on:
         left += f" left early, more often {' and '.join(dropout.depends_on)}"
     else:  # it may well be the plan
-        left += " end early, with no clear link to their earlier responses"
+        left += " stopped before the end, with no clear link to their earlier responses"
     handling = "The checks allow for that."
     if dropout.hindrance:
         handling = (

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,20 @@ def p_to_report(value: float) -> str:
     return f"<{_LEAST_REPORTED_P}" if text and float(text) < _LEAST_REPORTED_P else text
 
 
+def p_column(values: Iterable[float]) -> list[str]:
+    """Return p-values that are read together, as `p_to_report` does but all with the same decimals."""
+    texts = [(value, p_to_report(value)) for value in values]
+    needed = max([2, *(len(text.partition(".")[2]) for _, text in texts)])
+    decimals = min(needed, round(-math.log10(_LEAST_REPORTED_P)))
+
+    def aligned(value: float, text: str) -> str:
+        even = f"{value:.{decimals}f}"
+        hides_its_side = float(even) in _USUAL_LEVELS and float(even) != value
+        return text if not text or text.startswith("<") or hides_its_side else even
+
+    return [aligned(*pair) for pair in texts]
+
+
 def with_p_values(frame: pd.DataFrame, *names: str) -> pd.DataFrame:
     """Return the table with those of the named columns that it has as printed p-values."""
     return frame.assign(**{name: [p_value(one) for one in frame[name]] for name in names if name in frame})
@@ -47,7 +62,7 @@ def number(value: float, digits: int = 5) -> str:
 
 def fixed(value: float, decimals: int) -> str:
     """Return a number with so many decimals, or with an exponent if it is very large or small."""
-    return f"{value:.{max(decimals, 0)}f}" if abs(decimals) <= _MOST_DECIMALS else f"{value:.3g}"
+    return f"{value:z.{max(decimals, 0)}f}" if abs(decimals) <= _MOST_DECIMALS else f"{value:.3g}"
 
 
 def to_digits_of(spread: float, digits: int, *values: float) -> list[str]:

@@ -93,11 +93,13 @@ def improvement_paragraph(better: ImprovementRecord, explained: Explanation) -> 
     if not better.steps:
         return diagnosis_paragraph(explained, better.sensitivity)
     made = spoken_list([_CHANGES[step.change.kind].format(step.change.term) for step in better.steps])
+    final = _specified(better.fit)
+    gave = "" if final == _specified(better.before.fit) else f", which gave {final}"
     sentences = [
         _model(better.before.fit),
         _method(better.before),
         _outcome(better.before, "This model"),
-        f"Guided by the checks and by BIC, we then {made}, which gave {_specified(better.fit)}.",
+        f"Guided by the checks and by BIC, we then {made}{gave}.",
         _outcome(better.final, "The final model"),
         _outliers(better.final),
         f"The changes were chosen from {better.n_tried:,} models fitted to the same data, which the final "
@@ -124,7 +126,8 @@ def _specified(fit: FitRecord) -> str:
 def _model(fit: FitRecord) -> str:
     kind = "linear mixed model" if fit.n_covariance_parameters else "linear model"
     data = f"{fit.n_obs:,} {'synthetic ' if fit.is_synthetic else ''}observations"
-    words = f"We fitted the {kind} {_specified(fit)} by {fit.method.upper()} to {data}."
+    method = fit.method.upper() if fit.n_covariance_parameters else "least squares"
+    words = f"We fitted the {kind} {_specified(fit)} by {method} to {data}."
     if dropped := list(fit.data.index[list(fit.spec.dropped)]):
         words += (
             f" We had removed {plural(len(dropped), 'observation')} ({listing(dropped, _MOST_ROWS_NAMED)})."
@@ -180,11 +183,12 @@ def _causes(explained: Explanation) -> list[str]:
 def _outliers(result: DiagnosisRecord) -> str:
     count = len(result.outliers)
     if not count:
-        return "No observation lay outside the limits for outliers."
+        further = "further " if result.fit.spec.shifts_in_use else ""
+        return f"No {further}observation lay outside the limits for outliers."
     rows = listing(result.outliers.index, _MOST_ROWS_NAMED)
     return (
-        f"{plural(count, 'observation')} ({rows}) lay outside the limits for outliers, and "
-        f"{'was' if count == 1 else 'were'} kept."
+        f"Outside the limits for outliers lay {plural(count, 'observation')} "
+        f"({'row' if count == 1 else 'rows'} {rows}), which {'was' if count == 1 else 'were'} kept."
     )
 
 
@@ -197,7 +201,7 @@ def _conclusions(found: SensitivityRecord) -> list[str]:
         plain = [found.analyses[name].clause for name in (ROBUST, WITHOUT_OUTLIERS) if name in found.analyses]
         others = [*plain, f"in {len(others) - len(plain)} ways that change the model"]
     sentences = [sensitivity.finding(found)]
-    if not all(clause in sentences[0] for clause in others):
+    if not all(clause.lower() in sentences[0].lower() for clause in others):
         sentences.insert(0, f"We repeated the analysis {spoken_list(others)}.")
     if found.question.is_chosen or found.answer != "holds":
         sentences.append(sensitivity.estimates_in_prose(found))

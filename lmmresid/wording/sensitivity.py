@@ -10,13 +10,14 @@ from scipy import special
 from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, SensitivityRecord
 from lmmresid.core.words import spoken_list
 from lmmresid.errors import listing
-from lmmresid.model.question import LEVEL, Question
+from lmmresid.model.inference.response_scale import as_ratios
+from lmmresid.model.question import LEVEL
 from lmmresid.wording import formats
 from lmmresid.wording.coefficients import CHANGED, TermCells, by_interest
 from lmmresid.wording.sentences import p_text
 
 _MOST_TERMS = 4  # keeps the table and its figure short; the JSON and `table` have every term
-_MOST_CHOSEN = 8  # the same where the user named them
+_MOST_CHOSEN = 12  # the same where the user named them: three arms at six visits
 _MANY_TERMS = 20  # among so many 95% intervals, one is expected to miss by chance
 _FEW_DF = 4  # below this, a robust standard error is too uncertain to go without a warning
 _WIDTH_DIGITS = 2  # of half an interval, which is all that the data tell; its ends get the same decimals
@@ -63,11 +64,9 @@ def finding(found: SensitivityRecord) -> str:
 
 def estimates_in_prose(found: SensitivityRecord) -> str:
     """Return the intervals to report as one sentence."""
-    rows = {term: _row(found, found.reported, term) for term in _reported_terms(found)}
-    cells = {term: _interval_cells(row, row) for term, row in rows.items()}
     parts = [
         f"{term} was {one['estimate']} (95% interval {one['95% interval']})"
-        for term, one in cells.items()
+        for term, one in _reported_cells(found).iterrows()
         if one["estimate"]
     ]
     clause = _reported_clause(found)
@@ -78,9 +77,52 @@ def _reported_terms(found: SensitivityRecord) -> list[str]:
     return shown_terms(found) if found.question.is_chosen else _terms_by_interest(found)[:1]
 
 
+def _reports_ratios(found: SensitivityRecord) -> bool:
+    return found.question.only_compares and bool(found.analyses[found.reported].fit.design.scale.log_base)
+
+
+def _reported_cells(found: SensitivityRecord) -> pd.DataFrame:
+    """Return the intervals to report, by name. Differences of logarithms are given as ratios."""
+    question, terms = found.question, _reported_terms(found)
+    if not terms:
+        return pd.DataFrame()
+    table = pd.DataFrame([_row(found, found.reported, term) for term in terms])
+    if _reports_ratios(found):
+        scale = found.analyses[found.reported].fit.design.scale
+        table = as_ratios(table.assign(t_value=math.nan), scale)
+        terms = [question.ratio_names[term] for term in terms]
+    rows = table.to_dict("records")
+    # Differences of means are all in one unit, and so get the same decimals.
+    narrowest = rows[int((table["upper"] - table["lower"]).fillna(math.inf).argmin())]
+    cells = [_interval_cells(row, narrowest if question.only_compares else row) for row in rows]
+    return pd.DataFrame(cells, index=pd.Index(terms)).assign(p=formats.p_column(table["p_value"]))
+
+
 def _reported_clause(found: SensitivityRecord) -> str:
-    scale, clause = found.scale_of(found.reported), found.analyses[found.reported].clause
-    return clause + (f", on the scale of {scale}" if scale and scale not in clause else "")
+    """Return from which analysis the intervals are, on which scale, and whether they are only some."""
+    analysis = found.analyses[found.reported]
+    design, words = analysis.fit.design, analysis.clause
+    if _reports_ratios(found):
+        words += ", as ratios of geometric means"
+    elif (found.scale_of(found.reported) or design.scale.is_transformed) and design.response not in words:
+        words += f", on the scale of {design.response}"
+    shown, asked = len(shown_terms(found)), len(_estimated(found))
+    if found.question.is_chosen and shown < asked:
+        words += f", for {shown} of the {asked:,} in focus"
+    return words
+
+
+def _estimated(found: SensitivityRecord) -> list[str]:
+    """Return the quantities that the model estimates. An arm that is absent at a visit has none there."""
+    return [] if found.table.empty else list(found.table.loc[MODEL]["estimate"].dropna().index)
+
+
+def figure_shows(found: SensitivityRecord) -> str:
+    """Return the first sentence under the figure of the intervals."""
+    design, shown, asked = found.question.fit.design, len(shown_terms(found)), len(_estimated(found))
+    scale = f", on the scale of {design.response}" if design.scale.is_transformed else ""
+    some = f", for {shown} of {asked:,} terms" if shown < asked else ""
+    return f"Estimates with 95% intervals{scale}{some}."
 
 
 def _others(found: SensitivityRecord) -> list[str]:
@@ -96,17 +138,18 @@ def _nothing_changes(found: SensitivityRecord) -> str:
         if len(others) <= 2
         else f"in all {len(others) + 1} analyses"
     )
-    return f"The conclusions about {_subject(found.question)} stay the same {ways}."
+    return f"The conclusions about {_subject(found)} stay the same {ways}."
 
 
-def _subject(question: Question) -> str:
+def _subject(found: SensitivityRecord) -> str:
     """Return what was asked about, in a few words."""
-    terms = list(dict.fromkeys(question.judged_as))
+    question = found.question
+    terms = list(dict.fromkeys(found.table.loc[MODEL]["judged_as"].loc[_estimated(found)]))
     if not question.is_chosen:
         return "the fixed effects"
     if len(terms) <= 2:
         return spoken_list(terms)
-    if len(question.comparisons) == 1 and isinstance(question.options["focus"], str):
+    if len(question.comparisons) == 1 and question.only_compares:
         return f"the {len(terms)} differences from {formats.label(question.comparisons[0].reference)}"
     return f"the {len(terms)} terms in focus"
 
@@ -117,7 +160,7 @@ def _what_changes(found: SensitivityRecord) -> str:
     lead = _lead(found)
     before = _row(found, MODEL, lead["term"])
     name, clause = lead["judged_as"], found.analyses[lead["analysis"]].clause
-    old, new = (formats.p_to_report(one["judged_p_value"]) for one in (before, lead))
+    old, new = formats.p_column(one["judged_p_value"] for one in (before, lead))
     others = [one for one in dict.fromkeys(row["judged_as"] for row in rows) if one != name]
     if _is_borderline(found, lead):
         words = (
@@ -127,9 +170,8 @@ def _what_changes(found: SensitivityRecord) -> str:
     was_clear, is_clear = (one["judged_p_value"] < 1 - LEVEL for one in (before, lead))
     verb = "differs from zero" if found.question.judged_as.count(name) == 1 else "shows an effect"
     change = "changes sign" if was_clear and is_clear else f"{'no longer' if was_clear else 'now'} {verb}"
-    words = (
-        f"{clause[0].upper()}{clause[1:]}, {name} {change} ({p_text(lead['judged_p_value'])}, from {old})."
-    )
+    now = f"p = {new}".replace("= <", "< ")
+    words = f"{clause[0].upper()}{clause[1:]}, {name} {change} ({now}, from {old})."
     if all(found.scale_of(row["analysis"]) for row in rows if row["judged_as"] == name):
         words += " That is on another scale, so the conclusion may depend on the scale."
     return words + (f" The conclusion also changes for {listing(others, 2)}." if others else "")
@@ -200,7 +242,7 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     """Return the sentence on the interval to report. Several that the user named are in a table after it."""
     terms = _reported_terms(found)
     rows = {term: _row(found, found.reported, term) for term in terms}
-    cells = pd.DataFrame([_interval_cells(row, row) for row in rows.values()], index=pd.Index(terms))
+    cells = _reported_cells(found)
     if cells.empty or all(math.isnan(row["lower"]) for row in rows.values()):
         return "", pd.DataFrame()
     verb = "The best at hand" if found.untried else "To report"
@@ -214,7 +256,7 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
             pd.DataFrame(),
         )
     estimate, interval, _ = cells.iloc[0]
-    return f"{lead}: {terms[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
+    return f"{lead}: {cells.index[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
 
 
 def caveats(found: SensitivityRecord) -> list[str]:
@@ -267,9 +309,11 @@ def _terms_by_interest(found: SensitivityRecord) -> list[str]:
 def shown_terms(found: SensitivityRecord) -> list[str]:
     """Return the quantities that the table and the figure have, in the model's order."""
     question = found.question
-    if question.is_chosen and len(question.names) <= _MOST_CHOSEN:
-        return list(question.names)
-    chosen = _terms_by_interest(found)[: _MOST_CHOSEN if question.is_chosen else _MOST_TERMS]
+    estimated = _estimated(found)
+    if question.is_chosen and len(estimated) <= _MOST_CHOSEN:
+        return estimated
+    by_rank = [term for term in _terms_by_interest(found) if term in estimated]
+    chosen = by_rank[: _MOST_CHOSEN if question.is_chosen else _MOST_TERMS]
     return [name for name in question.names if name in chosen]
 
 
@@ -281,12 +325,15 @@ def of_term(found: SensitivityRecord, term: str) -> dict[str, Row]:
 def interval_cells(found: SensitivityRecord) -> TermCells:
     """Return a row for each shown quantity in each analysis, with a star at each change."""
     terms, lines = shown_terms(found), []
+    p_values = iter(
+        formats.p_column(row["p_value"] for term in terms for row in of_term(found, term).values())
+    )
     for term in terms:
         own = of_term(found, term)
         is_joint = found.question.judged_as.count(own[MODEL]["judged_as"]) > 1
         for name, row in own.items():
             scale = found.scale_of(name)
-            cells = _interval_cells(row, row if scale else own[MODEL])
+            cells = _interval_cells(row, row if scale else own[MODEL]) | {"p": next(p_values)}
             remarks = [CHANGED] if row["changes"] else []
             if is_joint and not math.isnan(row["judged_p_value"]):
                 remarks.append(f"whole term: {p_text(row['judged_p_value'])}")
@@ -296,19 +343,15 @@ def interval_cells(found: SensitivityRecord) -> TermCells:
             lines.append(
                 {"term": label, "analysis": found.analyses[name].heading, **cells, "": "; ".join(remarks)}
             )
-    return TermCells(pd.DataFrame(lines), omitted=len(found.question.names) - len(terms))
+    return TermCells(pd.DataFrame(lines), omitted=len(_estimated(found)) - len(terms))
 
 
 def _interval_cells(row: Row, like: Row) -> dict[str, str]:
-    """Return an estimate, its interval and its p-value, with the decimals that suit the row `like`."""
+    """Return an estimate and its interval, with the decimals that suit the row `like`."""
     if math.isnan(row["lower"]):
-        return {"estimate": "", "95% interval": "none", "p": ""}
+        return {"estimate": "", "95% interval": "none"}
     half_width = (like["upper"] - like["lower"]) / 2
     estimate, lower, upper = formats.to_digits_of(
         half_width, _WIDTH_DIGITS, row["estimate"], row["lower"], row["upper"]
     )
-    return {
-        "estimate": estimate,
-        "95% interval": f"{lower} to {upper}",
-        "p": formats.p_to_report(row["p_value"]),
-    }
+    return {"estimate": estimate, "95% interval": f"{lower} to {upper}"}

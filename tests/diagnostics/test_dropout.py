@@ -37,7 +37,7 @@ def words(result):
 
 def test_the_summary_says_how_many_left_and_why(data, result):
     left = (data.groupby("subject").week.max() < 4).sum()
-    assert f"{left} of 100 levels of subject left early, more often after a high value" in words(result)
+    assert f"{left} of 100 subjects left early, more often after a high value" in words(result)
     assert "allow for that. Dropout that depends on unseen values cannot be checked" in words(result)
     assert result.to_dict()["dropout"]["n_left"] == left
 

@@ -10,6 +10,8 @@ from matplotlib.text import Text
 
 import lmmresid as lr
 from lmmresid.cli import main
+from lmmresid.report.text.layout import WIDTH, wrapped
+from lmmresid.wording import formats
 
 WEEKS = ["Week 2", "Week 4", "Week 12", "Week 24"]
 MEAN = "y ~ arm * visit"
@@ -111,6 +113,75 @@ def test_the_trial_page_has_the_counts_and_the_geometric_means_of_each_cell(tria
     ratios = np.exp(cells["mean"].iloc[::2].to_numpy() - cells["mean"].iloc[1::2].to_numpy())
     assert [float(row[5]) for row in rows[::2]] == pytest.approx(ratios, abs=0.005)
     assert "Tukey" not in page and "too many to list" in page
+
+
+def test_numbered_visits_in_the_term_of_mmrm_get_a_warning(orthodont):
+    with pytest.warns(lr.DataWarning, match=r"random intercept and slope.*write factor\(age\)"):
+        lr.fit("distance ~ factor(age) + us(age | Subject)", orthodont)
+
+
+def test_changes_from_a_visit_are_in_the_order_of_time(trial):
+    found = lr.fit(MEAN, trial).differences("visit", reference="Week 2")
+    assert found.index.tolist() == [f"{week} - Week 2" for week in WEEKS[1:]]
+
+
+def test_slopes_at_several_values_are_labelled_by_those_alone(orthodont):
+    found = lr.fit("distance ~ age + I(age^2)", orthodont).slopes("age", at={"age": [8, 14]})
+    curve = np.polyder(np.polyfit(orthodont.age, orthodont.distance, 2))
+    assert found.estimate.to_dict() == pytest.approx({age: np.polyval(curve, age) for age in (8, 14)})
+
+
+def three_arms(n_visits):
+    """A synthetic trial with one row for each patient, in which arm b is absent at the last visit."""
+    visit, arm = np.divmod(np.arange(n_visits * 30) // 10, 3)
+    y = np.exp(np.random.default_rng(0).normal(arm / 2, 0.2))
+    data = pd.DataFrame({"visit": visit + 1, "arm": np.array(list("abc"))[arm], "y": y})
+    return data[(data.arm != "b") | (data.visit < n_visits)]
+
+
+def diagnosed(response, data):
+    with pytest.warns(lr.DataWarning, match="aliased"):
+        fit = lr.fit(f"{response} ~ arm * factor(visit)", data)
+    return lr.diagnose(fit, focus=["arm | visit"], checks="conditional_qq", n_sim=19, rng=1)
+
+
+@pytest.mark.long
+def test_the_paragraph_has_every_comparison_and_gives_logarithms_as_ratios():
+    data = three_arms(5)
+    text = diagnosed("log(y)", data).paragraph()
+    means = np.log(data.y).groupby([data.arm, data.visit]).mean()
+    expected = {cell: np.exp(mean - means["a", cell[1]]) for cell, mean in means.drop("a").items()}
+    found = re.findall(r"(\w) / a at visit (\d) was (\S+)", text)
+    assert {(arm, int(at)): float(ratio) for arm, at, ratio in found} == pytest.approx(expected, abs=0.005)
+    assert "ratios of geometric means" in text and "by least squares" in text
+
+
+@pytest.mark.long
+def test_the_paragraph_names_the_scale_and_what_it_leaves_out():
+    assert (
+        "on the scale of sqrt(y), for 12 of the 15 in focus"
+        in diagnosed("sqrt(y)", three_arms(8)).paragraph()
+    )
+
+
+@pytest.mark.parametrize("unit", ["I(age - 11)", "p = 0.0001", "(I(age - 11) | Subject)", "drug - placebo"])
+def test_no_line_ends_within_a_term_or_a_p_value(unit):
+    for length in range(WIDTH - 30, WIDTH):
+        lines = wrapped(f"{'x' * length} {unit} and more").splitlines()
+        assert any(unit in line for line in lines) and max(map(len, lines)) <= WIDTH
+
+
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [
+        ([0.89, 0.031, np.nan], ["0.890", "0.031", ""]),
+        ([0.2, 0.00034, 1e-9], ["0.2000", "0.0003", "<0.0001"]),
+        ([0.0496, 1], ["0.0496", "1.0000"]),
+        ([0.04999, 0.3], ["0.04999", "0.3000"]),
+    ],
+)
+def test_the_p_values_of_a_table_have_the_same_decimals_and_show_their_side(values, texts):
+    assert formats.p_column(values) == texts
 
 
 def test_the_command_line_gives_ratios_and_slopes(capsys, orthodont):

@@ -35,7 +35,8 @@ def means_at(
     parts = [_at_one_setting(predictors, offset, factor, by, setting) for setting in settings]
     if not several:
         return parts[0]
-    cells = [part.index.to_frame(index=False) for part in parts]
+    # Means by no factor have an unnamed index, which adds no level.
+    cells = [part.index.to_frame(index=False).iloc[:, int(part.index.names == [None]) :] for part in parts]
     keys = pd.DataFrame(settings)[several].loc[np.repeat(np.arange(len(parts)), list(map(len, cells)))]
     table = pd.concat([keys.reset_index(drop=True), pd.concat(cells, ignore_index=True)], axis=1)
     return replace(

@@ -232,6 +232,8 @@ class Inference:
         """Return the differences of the means within each level of `by`: all, or from a reference."""
         undone = scale_to_undo(self._design, scale)
         means = self._means("Differences of means", factor, by, at)
+        if reference is not None:  # among all pairs, the order of the levels sets the signs, and so it stays
+            means = in_reading_order(means, means.index.nlevels)
         pairs = all_pairs(means) if reference is None else pairs_with_reference(means, reference)
         estimable = Estimable(self._problem, means.X)
         is_ratio = bool(undone and undone.log_base)
@@ -249,16 +251,24 @@ class Inference:
         table.insert(len(table.columns) - 1, "p_tukey", adjusted)
         return _with_how_averaged(as_ratios(table, undone) if undone and is_ratio else table, means)
 
-    def against_reference(self, factor: Names, by: Names | None, reference: Any) -> tuple[Differences, Any]:
-        """Return each level's mean less that of the `reference`, by default the first, and that level."""
+    def against_reference(
+        self, factor: Names, by: Names | None, reference: Any
+    ) -> tuple[Differences, list[str], Any]:
+        """Return each mean less that of the `reference`, their titles as ratios, and that level.
+
+        By default it is the first level.
+        """
         means = self._means("Differences of means", factor, by, None)
+        means = in_reading_order(means, means.index.nlevels)
         pairs = pairs_with_reference(means, reference)
         level = (
             means.index.get_level_values(-1)[pairs.second[0]]
             if means.index.nlevels == means.n_by + 1
             else None
         )
-        return differences_of(means, Estimable(self._problem, means.X), pairs), level
+        estimable = Estimable(self._problem, means.X)
+        found, ratios = (differences_of(means, estimable, pairs, sign) for sign in "-/")
+        return found, ratios.titles, level
 
     def _means(
         self, results: str, factor: Names, by: Names | None, at: At, *, needs_factor: bool = True

@@ -88,7 +88,7 @@ def _counts(fit: FitRecord, labels: pd.DataFrame) -> list[str]:
 def _table(cells: pd.DataFrame, compared: str, *, is_ratio: bool) -> Table:
     def interval(row: dict[str, float], name: str) -> list[str]:
         if np.isnan(row[f"{name}_lower"]):
-            return ["", ""]
+            return ["", "" if name == "difference" and row["is_reference"] else "not estimable"]
         like = name if is_ratio else "difference"  # a ratio is not in the units of the means
         half_width = float((cells[f"{like}_upper"] - cells[f"{like}_lower"]).min() / 2)
         estimate, lower, upper = formats.to_digits_of(
@@ -96,7 +96,9 @@ def _table(cells: pd.DataFrame, compared: str, *, is_ratio: bool) -> Table:
         )
         return [estimate, f"{lower} to {upper}"]
 
-    shown = cells.assign(visit=cells["visit"].mask(cells["visit"].duplicated(), ""))
+    shown = cells.assign(
+        visit=cells["visit"].mask(cells["visit"].duplicated(), ""), p=formats.p_column(cells["p_value"])
+    )
     rows = [
         [
             row["visit"],
@@ -104,7 +106,7 @@ def _table(cells: pd.DataFrame, compared: str, *, is_ratio: bool) -> Table:
             row["n"],
             *interval(row, "mean"),
             *interval(row, "difference"),
-            formats.p_to_report(row["p_value"]),
+            row["p"],
         ]
         for row in cast(list[dict[str, Any]], shown.to_dict("records"))
     ]

@@ -68,7 +68,8 @@ def _impact_section(better: ImprovementRecord) -> list[str]:
     shown = advice.impact_cells(better)
     if shown.cells.empty:
         return []
-    lines = [f"Before and after ({CHANGED} marks a changed conclusion about the term)", table(shown.cells)]
+    key = f" ({CHANGED} marks a changed conclusion about the term)" if CHANGED in set(shown.cells[""]) else ""
+    lines = [f"Before and after{key}", table(shown.cells)]
     if shown.omitted:
         lines.append(f"  ... and {shown.omitted:,} more terms, which move less")
     words = advice.impact_words(better)

@@ -1,10 +1,15 @@
 """Lines and paragraphs for the terminal."""
 
+import re
 import textwrap
 from collections.abc import Iterable
 
 WIDTH = 100
 _LEAST_ROOM = 40  # characters for the text after a long lead, even if the line is then wider
+_INSIDE = r"(?:[^()]|\([^()]*\))*"
+# A call such as I(age - 11), a random term, a p-value, and the sign in "drug - placebo".
+_UNIT = re.compile(rf"\w\({_INSIDE}\)|\({_INSIDE}\|{_INSIDE}\)|\bp [=<] |(?<=\w) [-/] (?=\w)")
+_GLUE = "\ufdd0"  # a noncharacter, which stands for a space at which no line ends
 
 
 class Text(str):
@@ -30,14 +35,17 @@ def headed_lines(lines: dict[str, str]) -> list[str]:
 def wrapped(text: str, lead: str = "") -> str:
     """Return the text wrapped to the terminal after `lead`, with its further lines indented as far."""
     width = max(WIDTH, len(lead) + _LEAST_ROOM)
+    glued = _UNIT.sub(
+        lambda unit: unit[0].replace(" ", _GLUE) if len(unit[0]) <= _LEAST_ROOM else unit[0], text
+    )
     return textwrap.fill(
-        text,
+        glued,
         width,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),
         break_on_hyphens=False,
         break_long_words=False,
-    )
+    ).replace(_GLUE, " ")
 
 
 def paragraphs(*parts: list[str]) -> str:
