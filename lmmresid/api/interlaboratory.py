@@ -124,7 +124,7 @@ class InterlabStudy(PagedResult[StudyRecord]):
         dict
             The verdict, the settings, the notes, and each table as a list of rows.
         """
-        from lmmresid.report.json_output import study_json
+        from lmmresid.report.interlab.json_output import study_json
 
         return study_json(self._record)
 

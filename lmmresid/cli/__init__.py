@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmmresid.cli.parser import build_parser
-from lmmresid.core.memory import keep_freed_memory
+from lmmresid.core.memory import collect_seldom, keep_freed_memory
 from lmmresid.errors import LmmresidError, LmmresidWarning
 
 
@@ -16,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if argv is None:  # run as a program, not called from one
         keep_freed_memory()
+        collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

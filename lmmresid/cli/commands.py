@@ -16,8 +16,7 @@ import lmmresid as lr
 from lmmresid.advice.record import ImprovementRecord
 from lmmresid.api.diagnosing import explanation_of
 from lmmresid.api.result import record_of
-from lmmresid.cli import inputs, outputs, study_flags
-from lmmresid.cli.study_file import load_study
+from lmmresid.cli import inputs, outputs
 from lmmresid.core.files import check_outputs, expanded
 from lmmresid.core.seeds import Streams
 from lmmresid.core.shell import shell_word
@@ -236,6 +235,8 @@ def screen(args: Namespace) -> int:
 
 
 def interlab(args: Namespace) -> int:
+    from lmmresid.cli import study_flags
+    from lmmresid.cli.study_file import load_study
     from lmmresid.report.interlab.text import study_summary
 
     options = study_flags.study_options(args)

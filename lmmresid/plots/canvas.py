@@ -21,6 +21,7 @@ _LEFT, _RIGHT, _ABOVE, _BELOW = 0.68, 0.17, 0.5, 0.66  # around the axes, for th
 _MARGIN = 0.14  # around the figure's own text
 _MOST_LINES = 4  # of a paragraph, so that a long formula leaves room for the panels
 _DPI = 200
+_MOST_PIXELS = 2000  # across a PNG: about a screen's width, and enough for text of 7 points on 15 inches
 # Without a date in it, a figure has the same bytes on every run.
 _UNDATED: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
@@ -149,9 +150,10 @@ def figure_bytes(figure: Figure, format: str, *, live_text: bool = False) -> byt
         "savefig.bbox": None,
     }
     options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if format == "png" else {}
+    dpi = min(_DPI, _MOST_PIXELS / figure.get_figwidth()) if format == "png" else _DPI
     buffer = io.BytesIO()
     with mpl.rc_context(settings):
-        figure.savefig(buffer, format=format, dpi=_DPI, metadata=metadata, **options)
+        figure.savefig(buffer, format=format, dpi=dpi, metadata=metadata, **options)
     return buffer.getvalue()
 
 

@@ -13,13 +13,11 @@ from lmmresid.advice.record import ImprovementRecord
 from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import CheckRecord
 from lmmresid.diagnostics.drawing.dropout import Dropout
-from lmmresid.interlaboratory.record import TABLES, StudyRecord
 from lmmresid.model import FitRecord
 from lmmresid.model.comparison import ComparisonRecord
 from lmmresid.wording import advice, calls, paper, sensitivity, sentences
 from lmmresid.wording.calls import Shell
 from lmmresid.wording.dropout import dropout_words
-from lmmresid.wording.interlab_sentences import verdict as study_verdict
 
 SCHEMA_VERSION = 1  # tells a program which layout of the fields it is reading
 
@@ -124,13 +122,6 @@ def comparison_json(result: ComparisonRecord) -> dict[str, Any]:
         name: getattr(result, name) for name in ("statistic", "df", "p_value", "p_chi2", "n_sim", "notes")
     }
     return document("comparison", **numbers, models=result.table)
-
-
-def study_json(study: StudyRecord) -> dict[str, Any]:
-    names = ("title", "unit", "passed", "p_value", "alpha", "n_sim", "seed", "notes")
-    fields = {name: getattr(study, name) for name in names} | {"synthetic": study.synthetic}
-    tables = {name: getattr(study, name).reset_index() for name in TABLES}
-    return document("interlab", verdict=study_verdict(study), **fields, **tables)
 
 
 def rows_of(table: pd.DataFrame, index_name: str) -> list[dict[str, Any]]:

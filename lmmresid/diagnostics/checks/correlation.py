@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lmmresid.core.array_types import Floats, Ints
 from lmmresid.core.shell import shell_word
@@ -235,6 +234,8 @@ class SpatialCorrelation(_PairedResiduals):
 
 def _neighbours(field: Field) -> tuple[Ints, Ints, Floats]:
     """Return the first row, the second row and the distance of each pair of neighbours within a field."""
+    from scipy.spatial import KDTree  # slow to import, and most models have no field
+
     rows = len(field.places)
     places = field.ranks if field.is_grid else field.places
     span = float(np.linalg.norm(np.ptp(places, axis=0))) + 1
