@@ -141,6 +141,7 @@ def simulate(
             done = own.stop
             work.charge(tile.work)
             status[own] = tile.status
+            _require_few_failures(int(np.isnan(status[:done]).sum()), done, n_sim)  # spares a hopeless wait
             for store, failures, values in zip(curves, failed, tile.curves, strict=True):
                 store[:, 1:][:, own] = values
                 failures[own] = ~np.isfinite(values.sum(axis=0))
@@ -149,12 +150,7 @@ def simulate(
     }
     good = np.isfinite(status) & ~np.delete(failed, list(abandoned), axis=0).any(axis=0)
     n_failed = n_sim - int(good.sum())
-    if n_failed > _MOST_FAILED * n_sim:
-        raise TooManyFailures(
-            f"{n_failed:,} of {n_sim:,} refits did not converge, even from other starts. Above 1% the "
-            "rest would give biased bands. The model may have more covariance parameters than such "
-            "data support: simplify it."
-        )
+    _require_few_failures(n_failed, n_sim, n_sim)
     if n_failed:
         for index, store in enumerate(curves):  # one at a time, to spare memory
             curves[index] = np.compress(np.append(True, good), store, axis=1)
@@ -165,6 +161,15 @@ def simulate(
         n_failed=n_failed,
         abandoned=abandoned,
     )
+
+
+def _require_few_failures(n_failed: int, n_done: int, n_sim: int) -> None:
+    if n_failed > _MOST_FAILED * n_sim:
+        raise TooManyFailures(
+            f"{n_failed:,} of {n_done:,} refits did not converge, even from other starts. Above 1% the "
+            "rest would give biased bands. The model may have more covariance parameters than such "
+            "data support: simplify it."
+        )
 
 
 def failed_refits_note(n_failed: int, n_sim: int | None = None, *, brief: bool = False) -> str:

@@ -164,6 +164,10 @@ class Likelihood:
     def value_and_gradient(self, params: Floats, responses: Responses) -> tuple[Floats, Floats]:
         """Return the deviance (B,) and its gradient (size, B)."""
         at = self.evaluate(params, responses)
+        return at.deviance, self.gradient(at, params, responses)
+
+    def gradient(self, at: Evaluation, params: Floats, responses: Responses) -> Floats:
+        """Return the gradient (size, B) of an evaluation at these parameters."""
         by_G, by_residual = self.slopes(at, responses)
         gradient = np.empty((self.size, len(responses)))
         for structure, own, slope, factor in zip(
@@ -172,7 +176,7 @@ class Likelihood:
             gradient[own] = structure.gradient(params[own], 2 * product(slope, factor))
         if by_residual is not None:
             gradient[self.of_residual] = by_residual
-        return at.deviance, gradient
+        return gradient
 
     def derivatives(self, params: Floats, responses: Responses) -> tuple[Floats, Floats, Floats | None]:
         """Return the deviance, its gradient, and an approximate Hessian (size, size, B) if one is cheap."""

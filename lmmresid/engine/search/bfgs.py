@@ -12,7 +12,7 @@ from lmmresid.engine.equations.likelihood import Likelihood, Responses
 from lmmresid.engine.search import cost
 
 # The deviance that a further Newton step promises to gain, doubled. 1e-10 is 1e-5 standard errors.
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 _TOLERANCE_AT_ROUNDING = 1e-7  # accepted only where fresh Newton steps find no lower deviance
 _STEPS_BEFORE_ROUNDING = 60  # or after so many steps
 _MOST_STEPS = 300  # then a replicate counts as not converged
@@ -92,7 +92,7 @@ def minimize(
     responses: Responses,
     start: Floats,
     H: Floats | None = None,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
 ) -> Minimum:
     """Return the minimum of each replicate's deviance that a descent from `start` reaches.
 
@@ -106,11 +106,12 @@ def minimize(
 
 def _evaluate(likelihood: Likelihood, params: Floats, responses: Responses) -> tuple[Floats, Floats]:
     """Return the deviances and their gradients, and count that work."""
-    _count(likelihood, responses)
+    count_step(likelihood, responses)
     return likelihood.value_and_gradient(params, responses)
 
 
-def _count(likelihood: Likelihood, responses: Responses) -> None:
+def count_step(likelihood: Likelihood, responses: Responses) -> None:
+    """Charge one evaluation to any budget of work."""
     if work.seconds_left() < np.inf:
         work.charge(cost.of_step(likelihood, len(responses)))
 
@@ -243,7 +244,7 @@ def _try_step(
     step = step * (search.length / np.maximum(1, np.abs(step).max(axis=0) / _LONGEST_STEP))
     x = search.x + step
     if renew:
-        _count(likelihood, responses)
+        count_step(likelihood, responses)
         f, g, hessians = likelihood.derivatives(x, responses)
     else:
         f, g = _evaluate(likelihood, x, responses)

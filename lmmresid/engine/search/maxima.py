@@ -9,7 +9,7 @@ from lmmresid.core.slices import chunks
 from lmmresid.core.stacks import diagonal, product, transposed
 from lmmresid.engine.batch import Batch, is_singular
 from lmmresid.engine.equations.likelihood import Likelihood, Responses
-from lmmresid.engine.search.bfgs import SAME_DEVIANCE, Minimum, is_strict, minimize
+from lmmresid.engine.search.bfgs import SAME_DEVIANCE, TOLERANCE, Minimum, is_strict, minimize
 from lmmresid.engine.search.shortcuts import for_search
 
 # Standard deviations to start from, over the error of a level's mean: middling, small and large.
@@ -19,7 +19,7 @@ _MOST_SINGLED_OUT, _SMALL_SPREAD, _EXTRA_SPREAD = 4, 0.3, 4
 # More descents find more maxima, and take longer. Large designs get fewer, by the size of their arrays.
 MOST_TRIES, _MORE_TRIES_IN_DOUBT = 8, 2
 _CELLS_FOR_ALL_STARTS = 400_000
-_ROUGH = 3e-3  # a tolerance that shows where a search is heading
+ROUGH = 3e-3  # a tolerance that shows where a search is heading
 _FLAT = 3.0  # times the usual variance of an estimate, in some direction
 _SECOND_LOOK = 2.0  # about 1.4 standard errors away
 _DISTINCT = 0.02  # ends that are closer in deviance are taken as one maximum
@@ -74,17 +74,22 @@ def other_maxima(fit: Batch) -> list[Batch]:
 
 
 def search_near(
-    likelihood: Likelihood, responses: Responses, params: Floats, H: Floats | None = None
+    likelihood: Likelihood,
+    responses: Responses,
+    params: Floats,
+    H: Floats | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Minimum:
     """Return the ends of a search from `params` (size,), made afresh for replicates that end in doubt.
 
-    `H` is an inverse Hessian at `start_near(params)`, if one is known.
+    `H` is an inverse Hessian at `start_near(params)`, if one is known. The `tolerance` is that of the first
+    descent.
     """
     if not likelihood.size or likelihood.start is not None:
         return search_afresh(likelihood, responses)
     likelihood = for_search(likelihood)
     responses, start = likelihood.prepare(responses), start_near(likelihood, params)
-    best = descend(likelihood, responses, start, H)
+    best = descend(likelihood, responses, start, H, tolerance)
     doubtful = in_doubt(likelihood, responses, best)
     rivals = rival_points(likelihood, start)
     if rivals.size:  # each is shared by the batch, so R is factored once for all replicates
@@ -95,13 +100,19 @@ def search_near(
     return best
 
 
-def descend(likelihood: Likelihood, responses: Responses, start: Floats, H: Floats | None) -> Minimum:
+def descend(
+    likelihood: Likelihood,
+    responses: Responses,
+    start: Floats,
+    H: Floats | None,
+    tolerance: float = TOLERANCE,
+) -> Minimum:
     """Return the ends from one `start` (size, 1), after a second look where another maximum is likely.
 
     G and R can explain the same scatter, so a model with parameters in both may have two maxima on one ridge.
     The likelihood is then much flatter along it than usual.
     """
-    best = snap_to_zero(likelihood, minimize(likelihood, responses, start, H))
+    best = snap_to_zero(likelihood, minimize(likelihood, responses, start, H, tolerance))
     correlation = likelihood.residual.correlation
     bends = bool(correlation and correlation.bends)
     if not (bends or (likelihood.random and likelihood.residual.size)):
@@ -112,7 +123,7 @@ def descend(likelihood: Likelihood, responses: Responses, start: Floats, H: Floa
     if len(flat):
         starts = _second_starts(likelihood, best.params[:, flat], best.H[..., flat])
         H = best.first_H[..., None]
-        rough = minimize(likelihood, responses.take(np.tile(flat, len(starts))), np.hstack(starts), H, _ROUGH)
+        rough = minimize(likelihood, responses.take(np.tile(flat, len(starts))), np.hstack(starts), H, ROUGH)
         ends = np.nan_to_num(rough.deviance.reshape(len(starts), -1), nan=np.inf)
         lower = np.flatnonzero(ends.min(axis=0) < best.deviance[flat] - SAME_DEVIANCE)
         if len(lower):

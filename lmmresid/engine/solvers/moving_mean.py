@@ -1,4 +1,4 @@
-"""A variance that follows the mean: maximize with the fitted values held, renew them, and repeat.
+"""A variance that follows the mean: find the fitted values that the maximum for them gives back.
 
 Each replicate has fitted values of its own, and its batch has a problem that is tied to them.
 """
@@ -7,19 +7,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lmmresid.core.array_types import Floats
-from lmmresid.core.stacks import dot
+from lmmresid.core.array_types import Floats, Ints
+from lmmresid.core.stacks import applied, dot
 from lmmresid.engine.batch import Batch
-from lmmresid.engine.equations.likelihood import Responses
+from lmmresid.engine.equations.likelihood import Evaluation, Responses
 from lmmresid.engine.problem import Problem
-from lmmresid.engine.search.bfgs import Minimum, minimize
-from lmmresid.engine.search.maxima import in_doubt, search_afresh, search_near, snap_to_zero, standard_starts
+from lmmresid.engine.search.anderson import Anderson
+from lmmresid.engine.search.bfgs import Minimum, count_step, minimize
+from lmmresid.engine.search.maxima import (
+    ROUGH,
+    in_doubt,
+    search_afresh,
+    search_near,
+    snap_to_zero,
+    standard_starts,
+)
 from lmmresid.engine.solvers.exact import Refits, Solver, positions
 
 # The change in any row's log standard deviation: for a replicate, for the data, and where rounding stops it.
 _SETTLED, _SETTLED_ALONE, _SETTLED_AT_ROUNDING = 1e-8, 1e-10, 1e-6
 _MOST_PASSES = 60  # then a replicate counts as not converged
 _SECANT_SHARES = (-3, 0.8)  # of the last change to take back: a secant from two passes can overshoot far
+
+# Steps of the parameters and the fitted values together. Most replicates settle in a dozen.
+_MOST_STEPS_TOGETHER = 25
+_GAIN_LEFT = 1e-14  # in deviance, by the next Newton step; that is 1e-7 standard errors
+_LONGEST_STEP = 0.5  # in any parameter, since no line search guards it
+_UNIT_OF_MEANS = 0.3  # of their spread, to weigh their move against a parameter's; 1 did nearly as well
 
 
 class MeanSolver(Solver):
@@ -28,8 +42,10 @@ class MeanSolver(Solver):
     def refit(self, tiles: Sequence[Floats], known: Floats) -> Refits:
         for y, own in zip(tiles, positions(tiles), strict=True):
             means = _fitted_values(self.problem, known, self.params[:, None], Responses(y))
-            found = search_near(self.problem.likelihood, Responses(y, means), self.params, self.H)
-            yield own, _settle_means(self.problem, y, known, means, found)
+            found = search_near(self.problem.likelihood, Responses(y, means), self.params, self.H, ROUGH)
+            with np.errstate(all="ignore"):
+                left = _settle_together(self.problem, y, known, means, found)
+            yield own, _settle_in_turns(self.problem, y, known, means, found, left)
 
 
 def exact_solver(problem: Problem, params: Floats) -> Solver:
@@ -48,9 +64,8 @@ def scaled_to_response(problem: Problem, y: Floats) -> Problem:
 def fit_afresh(problem: Problem, y: Floats, known: Floats, most_tries: int) -> Batch:
     """Return the fits of X @ `known` + y for y (n, B), searched from the standard starts."""
     means = _first_means(problem, y, known)
-    return _settle_means(
-        problem, y, known, means, search_afresh(problem.likelihood, Responses(y, means), most_tries)
-    )
+    found = search_afresh(problem.likelihood, Responses(y, means), most_tries)
+    return _settle_in_turns(problem, y, known, means, found, np.arange(y.shape[1]))
 
 
 def _first_means(problem: Problem, y: Floats, known: Floats) -> Floats:
@@ -63,35 +78,82 @@ def _first_means(problem: Problem, y: Floats, known: Floats) -> Floats:
 
 def _fitted_values(problem: Problem, known: Floats, params: Floats, responses: Responses) -> Floats:
     """Return Xβ + Zb (n, B) on the user's scale."""
-    likelihood, y = problem.likelihood, responses.rows
     with np.errstate(all="ignore"):
-        solution = likelihood.evaluate(params, responses).elimination.coefficients(whole_chain=True)
-    return problem.unweighted(y - likelihood.conditional_residuals(y, solution) + problem.X @ known)
+        return _fitted_at(problem, known, problem.likelihood.evaluate(params, responses), responses.rows)
 
 
-def _settle_means(problem: Problem, y: Floats, known: Floats, means: Floats, found: Minimum) -> Batch:
+def _fitted_at(problem: Problem, known: Floats, at: Evaluation, y: Floats) -> Floats:
+    solution = at.elimination.coefficients(whole_chain=True)
+    return problem.unweighted(y - problem.likelihood.conditional_residuals(y, solution) + problem.X @ known)
+
+
+def _change_in_sd(problem: Problem, params: Floats, held: Floats, renewed: Floats) -> Floats:
+    """Return the most that any row's log standard deviation moves with the renewed fitted values: (B,)."""
+    variance, own = problem.variance, params[problem.likelihood.of_variance]
+    with np.errstate(all="ignore"):
+        moved = variance.at_means(renewed).log_sd(own) - variance.at_means(held).log_sd(own)
+    return np.asarray(np.abs(moved).max(axis=0))
+
+
+def _settle_together(problem: Problem, y: Floats, known: Floats, means: Floats, found: Minimum) -> Ints:
+    """Settle the replicates that it can, in `means` and `found`, and return the positions of the others.
+
+    One evaluation gives both a Newton step for the parameters and new fitted values. Mixing the last such
+    steps makes up for an inexact Hessian, and for the pull of each on the other.
+    """
+    assert found.H is not None
+    likelihood, size = problem.likelihood, problem.likelihood.size
+    is_settled = np.zeros(y.shape[1], dtype=bool)
+    active, H, x = np.arange(y.shape[1]), found.H, np.vstack([found.params, means])
+    units = np.ones(x.shape)
+    units[size:] = _UNIT_OF_MEANS * np.linalg.norm(means - means.mean(axis=0), axis=0)
+    steps = Anderson(units)
+    for _ in range(_MOST_STEPS_TOGETHER):
+        params, held = x[:size], x[size:]
+        responses = Responses(np.take(y, active, axis=1), held)
+        count_step(likelihood, responses)
+        at = likelihood.evaluate(params, responses)
+        gradient = likelihood.gradient(at, params, responses)
+        renewed = _fitted_at(problem, np.take(known, active, axis=1, mode="clip"), at, responses.rows)
+        step = -applied(H, gradient)
+        gain = np.abs(dot(gradient, step))
+        done = (gain < _GAIN_LEFT) & (_change_in_sd(problem, params, held, renewed) < _SETTLED)
+        is_settled[active[done]] = True
+        found.params[:, active[done]], means[:, active[done]] = params[:, done], held[:, done]
+        step /= np.maximum(1, np.abs(step).max(axis=0) / _LONGEST_STEP)
+        move, kept = np.vstack([step, renewed - held]), np.flatnonzero(~done & np.isfinite(gain))
+        if not len(kept):
+            break
+        if len(kept) < len(active):
+            active, H, x, move = active[kept], H[..., kept], x[:, kept], move[:, kept]
+            steps.keep(kept)
+        x = steps.following(x, move)
+    is_settled &= found.converged
+    is_settled &= ~in_doubt(likelihood, Responses(y, means), snap_to_zero(likelihood, found))
+    return np.flatnonzero(~is_settled)
+
+
+def _settle_in_turns(
+    problem: Problem, y: Floats, known: Floats, means: Floats, found: Minimum, active: Ints
+) -> Batch:
     """Return the fits whose fitted values agree with those that their variances follow.
 
-    It goes on from the estimates `found` for the `means`, and changes both.
+    For the `active` replicates it goes on from the estimates `found` for the `means`, and changes both.
     """
     likelihood, variance = problem.likelihood, problem.variance
-    active = np.arange(y.shape[1])
-    settled = _SETTLED if len(active) > 1 else _SETTLED_ALONE
-    last_change = np.full(len(active), np.inf)
-    H = found.H
+    settled = _SETTLED if y.shape[1] > 1 else _SETTLED_ALONE
+    last_change = np.full(y.shape[1], np.inf)
+    H = None if found.H is None else found.H[..., active]
     before = None  # the renewed fitted values of the last pass, and their move
-    for _ in range(_MOST_PASSES):
+    for turn in range(_MOST_PASSES if len(active) else 0):
         held, params = means[:, active], found.params[:, active]
         renewed = _fitted_values(
             problem, np.take(known, active, axis=1, mode="clip"), params, Responses(y[:, active], held)
         )
-        own = params[likelihood.of_variance]
-        with np.errstate(all="ignore"):
-            moved = variance.at_means(renewed).log_sd(own) - variance.at_means(held).log_sd(own)
-            change = np.abs(moved).max(axis=0)
+        change = _change_in_sd(problem, params, held, renewed)
         found.converged[active[~np.isfinite(change)]] = False
         stagnant = (change < _SETTLED_AT_ROUNDING) & (change > last_change[active] / 2)
-        kept = np.flatnonzero((change > settled) & ~stagnant)
+        kept = np.flatnonzero((change > (settled if turn else -1)) & ~stagnant)  # `found` may be rough
         last_change[active] = change
         if not len(active := active[kept]):
             break
