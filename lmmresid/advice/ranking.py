@@ -28,6 +28,8 @@ _NEARLY_BEST = 0.9  # of the best scale's gain; a logarithm is then preferred, s
 # A change of the mean goes before one of the covariance if it has this share of that one's gain. A smaller
 # misfit cannot be what the covariance absorbs, and many such terms would use up the steps.
 _SHARE_TO_LEAD = 0.25
+# A scale on which the structure still fails must do nearly as well, or it would hide a noisy laboratory.
+_SHARE_TO_LEAD_IN_DOUBT = 0.75
 _MOST_OFFERED_OF_A_KIND = 2  # which leaves room for the other kinds
 _TRIAL_REPLICATES = 199  # for the verdict on a transformation
 # The kinds that are still tried for a discrete or bounded response.
@@ -217,10 +219,9 @@ def _leads(first: Trial, other: Trial) -> bool:
     """Whether a change of the mean is to be made before another, which would absorb its misfit."""
     if first.change.is_within_groups:
         return other.change.kind not in ("fixed", "outlier")
-    if other.change.is_by_group and not first.is_sound:  # a scale in doubt must not hide a noisy laboratory
-        return False
     follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
-    return other.change.kind in follows and first.gain > _SHARE_TO_LEAD * other.gain
+    share = _SHARE_TO_LEAD if first.is_sound else _SHARE_TO_LEAD_IN_DOUBT
+    return other.change.kind in follows and first.gain > share * other.gain
 
 
 def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:

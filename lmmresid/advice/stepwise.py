@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from lmmresid.advice import changes
 from lmmresid.advice.answering import answer_for_diagnosis, answer_for_search
 from lmmresid.advice.changes import KINDS, Change, Kind
-from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
+from lmmresid.advice.fitter import Budget, Fitter
 from lmmresid.advice.ranking import Advice, Trial, advise, least_gain, scale_needs_a_pass
 from lmmresid.advice.record import Ending, ImprovementRecord, Step
 from lmmresid.bands import check_alpha
@@ -19,6 +19,7 @@ from lmmresid.core.work import OverBudget
 from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord, Settings, diagnose_fit
 from lmmresid.engine import expected_seconds
+from lmmresid.engine.search.cost import Seconds
 from lmmresid.errors import LmmresidError, LmmresidWarning, unknown_name
 from lmmresid.model import FitRecord
 
@@ -132,18 +133,13 @@ class _Search:
     def __init__(
         self, fit: FitRecord, settings: Settings, max_steps: int, listener: Listener, *, automatic: bool
     ) -> None:
-        self._settings, self._max_steps, self._listener, self._automatic = (
-            settings,
-            max_steps,
-            listener,
-            automatic,
-        )
-        self._first = diagnose_fit(fit, replace(settings, n_sim=self._replicates(fit)))
+        self._settings, self._max_steps = settings, max_steps
+        self._listener, self._automatic = listener, automatic
+        expected = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES)
+        self._first = diagnose_fit(fit, replace(settings, n_sim=self._replicates(expected)))
         self._states = [_State(self._first)]
         self._seen: set[Hashable] = {changes.key(fit.spec)}
-        self._budget = Budget(
-            max(_BUDGET_SECONDS, _BUDGET_DIAGNOSES * diagnosis_seconds(fit, self._first.n_sim))
-        )
+        self._budget = Budget(max(_BUDGET_SECONDS, _BUDGET_DIAGNOSES * expected.total(self._first.n_sim)))
         self._n_tried = self._n_passed_over = 0
 
     def run(self, kinds: list[Kind]) -> ImprovementRecord:
@@ -229,14 +225,16 @@ class _Search:
     def _diagnose(self, fit: FitRecord) -> DiagnosisRecord | None:
         """Return both verdicts on a changed model, or None if its refits fail or take too much work."""
         self._seen.add(changes.key(fit.spec))
-        settings = replace(self._settings, n_sim=self._replicates(fit))
+        expected = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES)
+        settings = replace(self._settings, n_sim=self._replicates(expected))
         try:
-            with self._budget.spending(diagnosis_seconds(fit, settings.n_sim)):
+            with self._budget.spending(expected.total(settings.n_sim)):
                 result = diagnose_fit(fit, settings, self._first.chosen_question)
-                if not result.passed:
-                    _ = result.structure  # worked out here, where it is counted
         except (LmmresidError, OverBudget):
             return None
+        if not result.passed:
+            with self._budget.spending(limited=False):  # to stop here would waste the first verdict
+                _ = result.structure
         return result
 
     def _drop_needless_steps(
@@ -270,13 +268,14 @@ class _Search:
             spec = change.apply(spec)
         return spec
 
-    def _replicates(self, fit: FitRecord) -> int:
-        """Return the count that was asked for, or as many as "auto" affords for this model."""
+    def _replicates(self, expected: Seconds) -> int:
+        """Return the count that was asked for, or as many as "auto" affords for a model that takes so long."""
         count = self._settings.n_sim
         if not self._automatic:
             return count
-        each = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES).replicate
-        affordable = int(_SEARCH_SECONDS / each) // 100 * 100 - 1  # with the data, a round number
+        affordable = (
+            int(_SEARCH_SECONDS / expected.replicate) // 100 * 100 - 1
+        )  # with the data, a round number
         return max(min(affordable, count), _fewest_replicates(self._settings.alpha))
 
     def _record(self, best: _State, ending: Ending, kinds: list[Kind]) -> ImprovementRecord:
