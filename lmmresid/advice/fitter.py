@@ -89,10 +89,10 @@ class Fitter:
         self.n_fitted = self.n_too_slow = 0
 
     def within_budget(self, spec: Specification) -> FitRecord | None:
-        """Return the fit by ML, or None if the budget is spent or `fit` would give None."""
+        """Return a quick fit by ML, or None if the budget is spent or `fit` would give None."""
         try:
             with self.budget.spending(self._typical):
-                fit = self._try_fit(replace(spec, method="ml"))
+                fit = self._try_fit(replace(spec, method="ml"), quick=True)
         except work.OverBudget:
             self.n_too_slow += 1
             return None
@@ -104,14 +104,14 @@ class Fitter:
         with self.budget.spending(limited=False):
             return self._try_fit(spec)
 
-    def _try_fit(self, spec: Specification) -> FitRecord | None:
+    def _try_fit(self, spec: Specification, *, quick: bool = False) -> FitRecord | None:
         spec = replace(spec, start={})  # a start names what a change may remove
         data = self._fit.data
         try:
             design = build_design(spec, data)
             problem = Problem(design, reml=spec.method == "reml")
             work.charge(_building_seconds(problem))
-            fit = fit_design(spec, data, design, problem, warns=False)
+            fit = fit_design(spec, data, design, problem, warns=False, quick=quick)
             same_rows = np.array_equal(np.sort(design.rows), np.sort(self._fit.design.rows))
             return fit if fit.converged and same_rows and _count_doubts(fit) <= self._doubts else None
         except (LmmresidError, np.linalg.LinAlgError):

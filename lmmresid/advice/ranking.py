@@ -50,9 +50,9 @@ class Trial:
 
     @cached
     def fit(self) -> FitRecord | None:
-        """The changed model by the user's own method, or None if that fit fails."""
+        """The changed model by the user's own method and from all starts, or None if that fit fails."""
         with warnings.catch_warnings(action="ignore", category=LmmresidWarning):
-            return self.ml if self._spec.method == "ml" else self._fitter.fit(self._spec)
+            return self._fitter.fit(self._spec)
 
 
 @dataclass(frozen=True, eq=False)

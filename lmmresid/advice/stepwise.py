@@ -269,7 +269,7 @@ class _Search:
         return spec
 
     def _replicates(self, expected: Seconds) -> int:
-        """Return the count that was asked for, or as many as "auto" affords for a model that takes so long."""
+        """Return the count that was asked for, or as many as "auto" affords for so slow a model."""
         count = self._settings.n_sim
         if not self._automatic:
             return count

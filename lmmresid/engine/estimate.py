@@ -10,13 +10,17 @@ from lmmresid.engine.problem import Problem
 from lmmresid.engine.search.maxima import MOST_TRIES, best_start, search_afresh
 from lmmresid.engine.solvers import moving_mean
 
+_QUICK_TRIES = 1  # the most promising start; an end that is in doubt still gets more
 _SAME_LOGLIK = 1e-6  # two searches that end at one maximum differ by less
 
 
-def estimate(problem: Problem, y: Floats, find_start: Callable[[Batch], Floats] | None = None) -> Batch:
+def estimate(
+    problem: Problem, y: Floats, find_start: Callable[[Batch], Floats] | None = None, *, quick: bool = False
+) -> Batch:
     """Return the fit of one response y (n,), which is on the user's scale.
 
     `find_start` turns the best standard start, as a batch, into the only start (size,) to search from.
+    A `quick` fit takes fewer starts, unless its correlation is known for several maxima.
     """
     if problem.likelihood.start is None:  # a start fixes what the parameters mean
         problem = moving_mean.scaled_to_response(problem, y)
@@ -26,11 +30,13 @@ def estimate(problem: Problem, y: Floats, find_start: Callable[[Batch], Floats] 
             problem = problem.starting_at(
                 find_start(Batch(problem, rest, known, params, np.ones(1, dtype=bool)))
             )
-    batch = fit_afresh(problem, y[:, None])
+    correlation = problem.likelihood.residual.correlation
+    tries = _QUICK_TRIES if quick and not (correlation and correlation.needs_scan) else MOST_TRIES
+    batch = fit_afresh(problem, y[:, None], most_tries=tries)
     if _near_variance_limit(batch) and problem.likelihood.start is None:
         # Variances may truly be that far apart. If so, the optimum lies well inside the moved limits.
         moved = problem.with_variance(problem.variance.centred_on(_variance_params(batch)))
-        wider = fit_afresh(moved, y[:, None])
+        wider = fit_afresh(moved, y[:, None], most_tries=tries)
         is_inside = wider.converged[0] and not _near_variance_limit(wider)
         if is_inside and wider.loglik[0] > batch.loglik[0] - _SAME_LOGLIK:
             batch = wider

@@ -247,17 +247,23 @@ def fit_model(spec: Specification, data: pd.DataFrame) -> FitRecord:
 
 
 def fit_design(
-    spec: Specification, data: pd.DataFrame, design: Design, problem: Problem, *, warns: bool = True
+    spec: Specification,
+    data: pd.DataFrame,
+    design: Design,
+    problem: Problem,
+    *,
+    warns: bool = True,
+    quick: bool = False,
 ) -> FitRecord:
     """Return the fit of a design whose `problem` is at hand, perhaps from another response.
 
-    Without `warns`, what would be a warning is only among the fit's notes.
+    Without `warns`, what would be a warning is only among the fit's notes. `quick` is as in `estimate`.
     """
     if (renamed := labels.with_known_coefficients(data, design)) is not design:
         design, problem = renamed, Problem(renamed, reml=spec.method == "reml")
     require_estimable(design, problem)
     with one_blas_thread(problem.likelihood.ordering.m < SMALL_MATRIX):
-        batch = estimate(problem, design.y, starts.start_finder(spec))
+        batch = estimate(problem, design.y, starts.start_finder(spec), quick=quick)
     require_residual_variance(design, batch)
     if warns:
         for category, message in cautions.warnings_about(spec, design, batch):
