@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lmmresid.cli.parser import build_parser
-from lmmresid.core.memory import collect_seldom, keep_freed_memory
+from lmmresid.core.memory import import_for_good, keep_freed_memory
 from lmmresid.errors import LmmresidError, LmmresidWarning
 
 
@@ -16,7 +16,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if argv is None:  # run as a program, not called from one
         keep_freed_memory()
-        collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -25,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.argv = list(sys.argv[1:] if argv is None else argv)
         if args.where and args.data is None:
             raise LmmresidError("--where picks rows of your data, but none were given.")
+        if argv is None:
+            import_for_good("lmmresid.cli.commands")
         from lmmresid.cli import commands, inputs
 
         inputs.check_counts(args)

@@ -3,20 +3,25 @@
 import atexit
 import ctypes
 import gc
+import importlib
 import platform
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # glibc's codes for mallopt
 _LARGEST_BLOCK = 32 << 20  # as far as glibc raises its own threshold
 _KEPT = 1 << 30  # bytes, which is more than a chunk of replicates needs
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # Python's own 700 suit a program that imports little
 
 
-def collect_seldom() -> None:
-    """Make Python look for unreachable objects seldom, and not at exit.
+def import_for_good(module: str) -> None:
+    """Import a module, and keep Python's collector off all that exists by then, and off everything at exit.
 
-    Imports and figures make many objects that stay, and going through them takes a sixth of a short run.
+    Imports make many objects that stay. Going through them again and again takes a tenth of a short run.
     """
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.disable()
+    try:
+        importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
     atexit.register(gc.freeze)
 
 
