@@ -20,7 +20,7 @@ class Case:
     nlme: str | None = None  # the R call, for models that lme4 cannot fit
     n_sim: int = 10_000
     python_formula: str | None = None  # for lme-python, which needs plain columns
-    statsmodels: dict[str, str] | None = None
+    statsmodels: dict[str, str] | None = None  # for mixedlm-rs too
     runs: int = 3
 
 
@@ -77,6 +77,7 @@ CASES = {
         "y ~ arm * time + (time | subject)",
         "lme4",
         python_formula="y ~ arm * time + (time | subject)",
+        statsmodels={"formula": "y ~ arm * time", "groups": "subject", "re_formula": "time"},
     ),
     "synthetic_irregular_car1": Case(
         "Synthetic irregular visits, continuous AR(1) errors",
@@ -87,7 +88,11 @@ CASES = {
         "lme(y ~ arm * time, data, ~ 1 | subject, corCAR1(form = ~ time | subject), control = quick)",
     ),
     "exam_slope": Case(
-        "Exam, random slopes", "mlmRev::Exam", "normexam ~ standLRT + sex + (standLRT | school)", "lme4"
+        "Exam, random slopes",
+        "mlmRev::Exam",
+        "normexam ~ standLRT + sex + (standLRT | school)",
+        "lme4",
+        statsmodels={"formula": "normexam ~ standLRT + sex", "groups": "school", "re_formula": "standLRT"},
     ),
     "scots_crossed": Case(
         "ScotsSec, crossed schools",

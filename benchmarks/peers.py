@@ -5,6 +5,7 @@ import subprocess
 import time
 import timeit
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -89,10 +90,9 @@ def nlme(case: Case, data: Path, fit: lr.Fit) -> float:
     return float(run_r(_TIMED.format(seconds=SECONDS, data=data) + code))
 
 
-def statsmodels(case: Case, data: pd.DataFrame, fit: lr.Fit) -> float:
-    from statsmodels.formula.api import mixedlm
-
-    model = mixedlm(data=data, **case.statsmodels)
+def mixed_lm(module: str, case: Case, data: pd.DataFrame, fit: lr.Fit) -> float:
+    """The `module` is that of statsmodels, or of mixedlm-rs, which has the same interface."""
+    model = import_module(module).mixedlm(data=data, **case.statsmodels)
     responses, done, start = _simulated(fit, 200).T, 0, time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

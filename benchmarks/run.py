@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [CASE ...]
 
-It needs R with lme4, nlme and mlmRev, and for lme-python the `benchmark` extra. Our time is the default
+It needs R with lme4, nlme and mlmRev, and for lme-python and mixedlm-rs the `benchmark` extra. Our time is the default
 `diagnose` per replicate; a peer's is one bare refit. The floor is drawing the normal variates and
 sorting them once. The expected time is what lmmresid forecasts from the design alone.
 """
@@ -34,7 +34,7 @@ from cases import CASES, Case  # noqa: E402
 import lmmresid as lr  # noqa: E402
 from lmmresid.engine import expected_seconds  # noqa: E402
 
-HAS_LME_PYTHON = find_spec("lme_python") is not None
+HAS_EXTRA = all(map(find_spec, ["lme_python", "mixedlm_rs"]))
 
 
 def median_seconds(work: Callable[[], object], runs: int = 3) -> float:
@@ -84,10 +84,12 @@ def measure(name: str, case: Case, folder: Path) -> str:
         "eigh": lambda: peers.eigh(case),
     }
     theirs = {case.peer: timers[case.peer]()} if case.peer else {}
-    if case.python_formula and HAS_LME_PYTHON:
+    if case.python_formula and HAS_EXTRA:
         theirs["lme-python"] = peers.lme_python(case, data)
     if case.statsmodels:
-        theirs["statsmodels"] = peers.statsmodels(case, data, fit)
+        theirs["statsmodels"] = peers.mixed_lm("statsmodels.formula.api", case, data, fit)
+    if case.statsmodels and HAS_EXTRA:
+        theirs["mixedlm-rs"] = peers.mixed_lm("mixedlm_rs", case, data, fit)
     over_floor = f"{ours / floor(fit):.1f}x" if case.n_sim else ""
     expected = (
         duration(expected_seconds(fit._record.batch, case.n_sim).total(case.n_sim) / case.n_sim)
@@ -112,7 +114,7 @@ def main() -> None:
         parser.error(f"unknown case {', '.join(unknown)}")
     packages = "; ".join(
         f"{name} {version(name)}"
-        for name in ("numpy", "scipy", "statsmodels", *(["lme-python"] if HAS_LME_PYTHON else []))
+        for name in ("numpy", "scipy", "statsmodels", *(["lme-python", "mixedlm-rs"] if HAS_EXTRA else []))
     )
     print(f"{platform.machine()}, Python {platform.python_version()}; {packages}; {peers.r_versions()}\n")
     print("| Case | Rows | lmmresid | Expected | Over the floor | Peer | Peer's refit | Ratio |")

@@ -1,6 +1,6 @@
 """How time and memory grow, on synthetic data.
 
-    python benchmarks/scale.py [rows | memory | million | cores | screen]
+    python benchmarks/scale.py [rows | memory | million | cores | dask | screen]
 
 Each measurement runs in a fresh process, so that its peak memory and its workers are its own.
 """
@@ -89,6 +89,21 @@ def _apart(fit: lr.Fit, n_sim: int, jobs: int, copies: int) -> float:
         )
 
 
+def dask() -> None:
+    """A local cluster of two processes, which is running before the clock starts."""
+    from distributed import Client
+    from joblib import parallel_config
+
+    fit = lr.fit(SLOPES, visits(500, each=8))
+    ratios = []
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+        for _ in range(4):  # in the first round the workers import
+            alone = _diagnosed(fit, 10_000, 1)
+            with parallel_config(backend="dask"):
+                ratios.append(alone / _diagnosed(fit, 10_000, -1))
+    print(f"4,000 rows with slopes, 10,000 replicates: on a local Dask cluster {np.median(ratios[1:]):.2f}x")
+
+
 def screen() -> None:
     rng = np.random.default_rng(2012)
     batch = np.repeat(np.arange(20), 5)
@@ -105,7 +120,7 @@ def screen() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rows, memory, million, cores, screen)}
+    parts = {part.__name__: part for part in (rows, memory, million, cores, dask, screen)}
     for name in sys.argv[1:] or parts:
         process = multiprocessing.get_context("spawn").Process(target=parts[name])
         process.start()
