@@ -2,8 +2,8 @@
 
     python benchmarks/run.py [CASE ...]
 
-It needs R with lme4, nlme and mlmRev, and for lme-python and mixedlm-rs the `benchmark` extra. Our time is the default
-`diagnose` per replicate; a peer's is one bare refit. The floor is drawing the normal variates and
+It needs R with lme4, nlme and mlmRev, and for lme-python and mixedlm-rs the `benchmark` extra. Our time is
+the default `diagnose` per replicate; a peer's is one bare refit. The floor is drawing the normal variates and
 sorting them once. The expected time is what lmmresid forecasts from the design alone.
 """
 

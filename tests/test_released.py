@@ -163,7 +163,7 @@ def present():
     return surface()
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0"])
 def test_no_released_name_argument_column_flag_or_field_has_gone(version, present):
     released = (Path(__file__).parent / "released" / f"{version}.txt").read_text().splitlines()
     assert sorted(set(released) - present) == []
