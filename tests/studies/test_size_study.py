@@ -60,9 +60,9 @@ def test_a_checkpoint_of_version_1_keeps_opening(tmp_path):
     assert rates.exact.to_dict() == {check: own["exact"] / 20 for check, own in counts.items()}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_goes_on_by_its_own_rules(tmp_path, version):
-    """lmmresid 0.1.0 wrote version 1, with fewer checks and no rounding, and 0.2.0 wrote version 2."""
+    """lmmresid 0.1.0 wrote version 1, with fewer checks and no rounding. 0.2.0 wrote 2, and 0.3.0 wrote 3."""
     stored = json.loads((Path(__file__).parent / f"default_checkpoints_v{version}.json").read_text())
     path = tmp_path / "study.json"
     path.write_text(json.dumps(stored["interrupted"]))
