@@ -24,7 +24,7 @@ _WIDTH_DIGITS = 2  # of half an interval, which is all that the data tell; its e
 _BORDERLINE = (0.01, 0.15)  # p-values about half a standard error to either side of the 5% line
 _IN_A_WORD = {
     "holds": "No.",
-    "precision": "For the precision.",
+    "precision": "Only for the precision.",
     "changes": "Yes.",
     "unknown": "That cannot be told.",
 }

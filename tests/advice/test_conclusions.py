@@ -37,7 +37,7 @@ def test_an_advised_model_that_widens_the_error_makes_it_a_matter_of_precision()
     assert found.answer == result.to_dict()["does_it_matter"]["answer"] == "precision"
     assert_allclose(found.table.loc["ar1(week | subject)"].std_error, right.std_error.iloc[-1], 1e-4)
     assert set(result.advice().change) < set(found.table.index.unique("analysis"))
-    assert result.summary().split("\n\n")[1].startswith("Does it matter?\n  For the precision")
+    assert result.summary().split("\n\n")[1].startswith("Does it matter?\n  Only for the precision")
     assert re.search(r"To report, with ar1.*: arm\[T.drug\]:week is \S+ \(95% interval", words(result))
 
 
