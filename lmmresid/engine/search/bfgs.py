@@ -39,6 +39,7 @@ _RENEWED_STEPS = 3  # an approximate Hessian serves better than BFGS does for ab
 _SLOW_STEPS = 10  # beyond two for each parameter; then BFGS counts as slow, and Hessians are found afresh
 _LEAST_EIGENVALUE = 1e-8  # keeps a step along a flat direction finite
 _STRICT = 1e-3  # with less curvature in some direction, a point is on a plateau
+_NUDGE = 1e-3  # far more than a settled search is off, so the gradient that is left does not count
 
 # Kinks. A short descent shows whether it stalls, and one that does so this near a kink is put on it.
 _STEPS_BETWEEN_KINKS, _MOST_KINKS, _NEAR_KINK = 10, 30, 0.02
@@ -288,6 +289,24 @@ def is_strict(likelihood: Likelihood, responses: Responses, x: Floats) -> bool:
     with np.errstate(all="ignore"):
         hessian = _hessians(likelihood, responses, x, _evaluate(likelihood, x, responses)[1])
     return bool(np.linalg.eigvalsh(hessian[..., 0])[0] > _STRICT)
+
+
+def is_stranded(likelihood: Likelihood, responses: Responses, x: Floats) -> Bools:
+    """Whether each stationary x (size, B) has a parameter on a plateau, or at a limit that it should leave.
+
+    The slope by such a parameter does not depend on the others. So all are nudged at once, and then only
+    those whose slope did not rise, which takes far fewer evaluations than a Hessian.
+    """
+    stranded = np.zeros(x.shape[1], dtype=bool)
+    active, nudged = np.arange(x.shape[1]), np.ones(x.shape, dtype=bool)
+    while len(active):
+        with np.errstate(all="ignore"):
+            g = _evaluate(likelihood, x[:, active] + _NUDGE * nudged, responses.take(active))[1]
+        level = nudged & ~(g > _STRICT * _NUDGE)
+        stranded[active] = (level == nudged).all(axis=0)
+        going = level.any(axis=0) & ~stranded[active]
+        active, nudged = active[going], level[:, going]
+    return stranded
 
 
 def mean_inverse_hessian(likelihood: Likelihood, responses: Responses, x: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from lmmresid.engine.batch import Batch
 from lmmresid.engine.equations.likelihood import Evaluation, Responses
 from lmmresid.engine.problem import Problem
 from lmmresid.engine.search.anderson import Anderson
-from lmmresid.engine.search.bfgs import Minimum, count_step, minimize
+from lmmresid.engine.search.bfgs import Minimum, count_step, is_stranded, minimize
 from lmmresid.engine.search.maxima import (
     ROUGH,
     in_doubt,
@@ -41,11 +41,26 @@ class MeanSolver(Solver):
 
     def refit(self, tiles: Sequence[Floats], known: Floats) -> Refits:
         for y, own in zip(tiles, positions(tiles), strict=True):
-            means = _fitted_values(self.problem, known, self.params[:, None], Responses(y))
-            found = search_near(self.problem.likelihood, Responses(y, means), self.params, self.H, ROUGH)
-            with np.errstate(all="ignore"):
-                left = _settle_together(self.problem, y, known, means, found)
-            yield own, _settle_in_turns(self.problem, y, known, means, found, left)
+            yield own, self._refit_tile(y, known)
+
+    def _refit_tile(self, y: Floats, known: Floats) -> Batch:
+        """Return the fits of one tile: by joint steps, or from the start again in turns where those fail."""
+        problem, likelihood = self.problem, self.problem.likelihood
+        first = _fitted_values(problem, known, self.params[:, None], Responses(y))
+        correlation = likelihood.residual.correlation
+        if correlation and correlation.needs_scan:  # a rough search cannot choose among its maxima
+            found = search_near(likelihood, Responses(y, first), self.params, self.H)
+            return _settle_in_turns(problem, y, known, first, found, np.arange(y.shape[1]))
+        means, found = first.copy(), search_near(likelihood, Responses(y, first), self.params, self.H, ROUGH)
+        with np.errstate(all="ignore"):
+            left = _settle_together(problem, y, known, means, found)
+        if len(left):
+            means[:, left] = first[:, left]
+            again = search_near(likelihood, Responses(y[:, left], first[:, left]), self.params, self.H)
+            assert found.H is not None and again.H is not None
+            found.params[:, left], found.converged[left] = again.params, again.converged
+            found.H[..., left] = again.H
+        return _settle_in_turns(problem, y, known, means, found, left)
 
 
 def exact_solver(problem: Problem, params: Floats) -> Solver:
@@ -130,6 +145,8 @@ def _settle_together(problem: Problem, y: Floats, known: Floats, means: Floats, 
         x = steps.following(x, move)
     is_settled &= found.converged
     is_settled &= ~in_doubt(likelihood, Responses(y, means), snap_to_zero(likelihood, found))
+    # The steps seek a zero gradient, which a plateau has too, and so has every limit of a parameter.
+    is_settled &= ~is_stranded(likelihood, Responses(y, means), found.params)
     return np.flatnonzero(~is_settled)
 
 
@@ -145,7 +162,7 @@ def _settle_in_turns(
     last_change = np.full(y.shape[1], np.inf)
     H = None if found.H is None else found.H[..., active]
     before = None  # the renewed fitted values of the last pass, and their move
-    for turn in range(_MOST_PASSES if len(active) else 0):
+    for _ in range(_MOST_PASSES if len(active) else 0):
         held, params = means[:, active], found.params[:, active]
         renewed = _fitted_values(
             problem, np.take(known, active, axis=1, mode="clip"), params, Responses(y[:, active], held)
@@ -153,7 +170,7 @@ def _settle_in_turns(
         change = _change_in_sd(problem, params, held, renewed)
         found.converged[active[~np.isfinite(change)]] = False
         stagnant = (change < _SETTLED_AT_ROUNDING) & (change > last_change[active] / 2)
-        kept = np.flatnonzero((change > (settled if turn else -1)) & ~stagnant)  # `found` may be rough
+        kept = np.flatnonzero((change > settled) & ~stagnant)
         last_change[active] = change
         if not len(active := active[kept]):
             break
