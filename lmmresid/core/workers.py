@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -146,8 +147,16 @@ def _through_joblib(
     parallel = Parallel(
         n_jobs=n_jobs, prefer="threads", batch_size=1, return_as="generator" if streaming else "list"
     )
-    for results in parallel(delayed(run)(tasks[own]) for own in chunks(len(tasks), size)):
-        yield from results
+    outputs = parallel(delayed(run)(tasks[own]) for own in chunks(len(tasks), size))
+    try:
+        for results in outputs:
+            yield from results
+    except GeneratorExit:
+        if streaming:  # joblib warns of unused tasks, though a caller that stops early means to leave them
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", category=UserWarning, module="joblib")
+                outputs.close()
+        raise
 
 
 def _run_several(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
