@@ -87,7 +87,10 @@ class Bootstrap:
     def __call__(self, task: tuple[int, int]) -> list[Tile]:
         """Return the tiles of one task, which is a chunk's number and its count of replicates."""
         with np.errstate(all="ignore"), work.metered(self.most_work) as meter:
-            *tiles, last = (self._curves_of(batch) for batch in self.replicates(*task))
+            try:
+                *tiles, last = (self._curves_of(batch) for batch in self.replicates(*task))
+            except work.OverBudget:  # raised again in its turn, since an earlier task may end the run first
+                return [Tile([], np.empty(0), work=math.inf)]
         return [*tiles, replace(last, work=meter.used)]
 
     def _curves_of(self, batch: Batch) -> Tile:
