@@ -33,6 +33,12 @@ def estimate(
     correlation = problem.likelihood.residual.correlation
     tries = _QUICK_TRIES if quick and not (correlation and correlation.needs_scan) else MOST_TRIES
     batch = fit_afresh(problem, y[:, None], most_tries=tries)
+    if problem.variance.follows_mean and _near_variance_limit(batch) and problem.likelihood.start is None:
+        # The limits suit the first fitted values. One near zero makes them too tight for the final ones.
+        rescaled = problem.with_variance(problem.variance.scaled_to(batch.problem.variance.means))
+        again = fit_afresh(rescaled, y[:, None], most_tries=tries)
+        if again.converged[0] and again.loglik[0] > batch.loglik[0] + _SAME_LOGLIK:
+            problem, batch = rescaled, again
     if _near_variance_limit(batch) and problem.likelihood.start is None:
         # Variances may truly be that far apart. If so, the optimum lies well inside the moved limits.
         moved = problem.with_variance(problem.variance.centred_on(_variance_params(batch)))

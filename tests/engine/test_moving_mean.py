@@ -1,4 +1,6 @@
-"""Refits under a variance that follows the mean, and the acceleration that they use. Synthetic data."""
+"""Fits under a variance that follows the mean, and their acceleration. `model` makes synthetic data."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -115,3 +117,12 @@ def test_anderson_keeps_a_replicate_that_rests_or_fails_from_the_others():
     for _ in range(3):
         x = steps.following(x, np.array([[1 - x[0, 0] / 2, 0, np.nan]]))
     assert_allclose(x, [[2, 0, np.nan]])
+
+
+def test_a_first_fitted_value_near_zero_does_not_limit_the_power():
+    """With equal variances one chick's fitted weight is 2 g. The values are those of nlme's varPower()."""
+    chicks = pd.read_csv(Path(__file__).parents[1] / "reference" / "data" / "chickweight.csv")
+    fit = lr.fit("weight ~ Time * factor(Diet) + (1 | Chick)", chicks, variance="power(fitted())")
+    assert fit.loglik == pytest.approx(-2539.676, abs=0.01)  # nlme stops just short of a variance of zero
+    assert fit.variance_components["estimate"].iloc[-1] == pytest.approx(2.524063, abs=1e-3)
+    assert fit.coefficients()["estimate"]["Time"] == pytest.approx(5.1202158, abs=1e-3)
