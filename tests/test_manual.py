@@ -42,7 +42,8 @@ def blocks(page, language):
 
 
 def commands_in(code, after="^"):
-    return [shlex.split(line) for line in re.findall(rf"{after}lmmresid (.*)", code, re.MULTILINE)]
+    lines = code.replace("\\\n", "")
+    return [shlex.split(line) for line in re.findall(rf"{after}lmmresid (.*)", lines, re.MULTILINE)]
 
 
 def commands(page, after="^"):

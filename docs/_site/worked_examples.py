@@ -59,7 +59,8 @@ class Page:
             warnings.showwarning = lambda message, category, *_: print(f"{category.__name__}: {message}")
             if language == "python":
                 exec(compile(code, f"<{self.name}>", "exec"), self.names)
-            for line in re.findall(r"^lmmresid (.*)", code, re.MULTILINE) if language == "sh" else ():
+            lines = code.replace("\\\n", "") if language == "sh" else ""
+            for line in re.findall(r"^lmmresid (.*)", lines, re.MULTILINE):
                 if main(shlex.split(line)):
                     raise ExtensionError(f"This command of {self.name} failed: lmmresid {line}")
         return text.getvalue()

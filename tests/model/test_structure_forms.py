@@ -73,7 +73,9 @@ FORMS = [
         for term, options in FORMS
     ],
 )
-@pytest.mark.filterwarnings("error::lmmresid.DataWarning", "ignore::lmmresid.ConvergenceWarning")
+@pytest.mark.filterwarnings(
+    "error::lmmresid.DataWarning", "ignore::lmmresid.ConvergenceWarning", "ignore:us.* frees the correlations"
+)
 def test_it_is_fitted_and_diagnosed(term, options):
     fit = lr.fit(f"y ~ x + {term}", DATA, **options)
     kinship = KINSHIP if "kinship" in options else None
