@@ -88,9 +88,10 @@ def words_of(page):
 
 
 def outputs(name):
-    """The text and the JSON, without the version, which changes with each release."""
+    """The text and the JSON, without the version and the date, which change."""
     with warnings.catch_warnings(action="ignore"):
         text, record = model_outputs(name) if name in MODELS else command_outputs(name)
+    text = re.sub(r"Evaluated \d{4}-\d\d-\d\d", "Evaluated DATE", text)
     record = LONG_NUMBER.sub(lambda match: f"{float(match[0]):.7g}", json.dumps(record, indent=0))
     return {
         suffix: one.replace(f'"{lr.__version__}"', '"VERSION"').replace(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lmmresid.core.array_types import Ints
+from lmmresid.core.ties import ascending
 from lmmresid.diagnostics.data.table_columns import label_columns
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.records import CheckRecord
@@ -17,7 +18,7 @@ def outlier_rows(interval: CheckRecord) -> Ints:
     """Return the positions in the design of the rows outside the interval, worst first."""
     points = interval.panel.points
     assert points.rows is not None
-    return points.rows[points.outside][np.argsort(-np.abs(points.y[points.outside]), kind="stable")]
+    return points.rows[points.outside][ascending(-np.abs(points.y[points.outside]))]
 
 
 def qq_of_errors(checks: dict[str, CheckRecord]) -> CheckRecord | None:

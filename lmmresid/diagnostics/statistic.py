@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from lmmresid.bands import Band
 from lmmresid.core.array_types import Bools, Floats, Ints
 from lmmresid.core.structures import Grouping
+from lmmresid.core.ties import ascending
 from lmmresid.diagnostics.data.timeline import Timeline
 from lmmresid.diagnostics.extensions import Extensions
 from lmmresid.diagnostics.records import CheckRecord, Panel, Points
@@ -169,4 +170,4 @@ def row_points(fit: FitRecord, rows: Ints, x: Floats, y: Floats, outside: Bools)
 def worst_first(labels: list[Any], distance: Floats, mask: Bools) -> list[Any]:
     """Return the labels where `mask` holds, the one with the greatest distance first."""
     chosen = np.flatnonzero(mask)
-    return [labels[index] for index in chosen[np.argsort(-distance[chosen], kind="stable")]]
+    return [labels[index] for index in chosen[ascending(-distance[chosen])]]

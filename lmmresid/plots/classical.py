@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lmmresid.core.array_types import Floats
+from lmmresid.core.ties import ascending
 from lmmresid.plots.canvas import given_or_new_axes
 from lmmresid.plots.point_labels import label_points
 from lmmresid.plots.scatter import Scatter
@@ -46,7 +47,7 @@ def scatter_figure(scatter: Scatter, ax: Axes | None) -> Axes:
     if scatter.levels is not None and len(scatter.levels) <= _MOST_NAMED_LEVELS:
         name_all_levels(ax, scatter.levels)
         ax.set_xlim(-0.6, len(scatter.levels) - 0.4)
-    largest = np.argsort(-np.abs(y), kind="stable")[:_LARGEST_LABELLED]
+    largest = ascending(-np.abs(y))[:_LARGEST_LABELLED]
     labels = [scatter.labels[row] for row in np.flatnonzero(shown)[largest]]
     label_points(ax, x[largest], y[largest], labels, color=PALETTE.ink)
     return ax

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from lmmresid.core.array_types import Bools, Floats, Ints
+from lmmresid.core.ties import ascending
 from lmmresid.diagnostics import CheckRecord
 from lmmresid.plots.point_labels import MOST_LABELS, label_points
 from lmmresid.plots.style import INSIDE, OUTSIDE, PALETTE, name_axes, shortened, style_axes, text_style
@@ -156,7 +157,7 @@ def _draw_lines(check: CheckRecord, ax: Axes) -> Marks:
     x = check.panel.band_x
     _draw_band(ax, x, *_set_limits(ax, check))
     beyond = _distance_outside(check, points.y)
-    order = np.argsort(-beyond.max(axis=1), kind="stable")
+    order = ascending(-beyond.max(axis=1))
     outside, inside = order[points.outside[order]], order[~points.outside[order]]
     if len(inside) > _MOST_LINES:  # the outermost, and an even sample of the rest
         half = _MOST_LINES // 2
@@ -267,7 +268,7 @@ def _draw_tested_points(ax: Axes, check: CheckRecord, x: Floats) -> Marks:
     # White edges would wash out a run of marks.
     crowded: dict[str, Any] = {"ms": 3.4, "mew": 0} if len(outside) > 40 else {}
     ax.plot(x[outside], y[outside], rasterized=len(outside) > _MOST_VECTOR_MARKS, **OUTSIDE | crowded)
-    named = outside[np.argsort(-_distance_outside(check, y)[outside], kind="stable")].tolist()
+    named = outside[ascending(-_distance_outside(check, y)[outside])].tolist()
     if len(named) > MOST_LABELS:  # the worst few, and the two that catch the eye
         ends = outside[[y[outside].argmax(), y[outside].argmin()]].tolist()
         named = list(dict.fromkeys(named[:4] + ends))

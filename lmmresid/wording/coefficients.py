@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 CHANGED = "*"  # marks a term whose conclusion changes
+SAME_MOVE_DECIMALS = 6  # in a balanced design many terms move alike, and rounding error must not rank them
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +18,8 @@ class TermCells:
 
 def by_interest(changes: "pd.Series[bool]", moves: "pd.Series[float]") -> list[str]:
     """Return the terms whose conclusion `changes` and then the others, each by the size of its `moves`."""
-    interest = pd.DataFrame({"changes": changes, "moves": moves.abs()}, index=changes.index)
+    sizes = moves.abs().round(SAME_MOVE_DECIMALS)
+    interest = pd.DataFrame({"changes": changes, "moves": sizes}, index=changes.index)
     return list(interest.sort_values(["changes", "moves"], ascending=False, kind="stable").index)
 
 

@@ -13,7 +13,7 @@ from lmmresid.errors import listing
 from lmmresid.model.inference.response_scale import as_ratios
 from lmmresid.model.question import LEVEL
 from lmmresid.wording import formats
-from lmmresid.wording.coefficients import CHANGED, TermCells, by_interest
+from lmmresid.wording.coefficients import CHANGED, SAME_MOVE_DECIMALS, TermCells, by_interest
 from lmmresid.wording.sentences import p_text
 
 _MOST_TERMS = 4  # keeps the table and its figure short; the JSON and `table` have every term
@@ -206,8 +206,8 @@ def _lead(found: SensitivityRecord) -> Row:
             not _is_borderline(found, row),
             row["analysis"] == found.reported,
             -order.index(row["analysis"]),
-            size,
-            own_shift,
+            round(size, SAME_MOVE_DECIMALS),
+            round(own_shift, SAME_MOVE_DECIMALS),
         )
 
     return max(rows, key=weight)

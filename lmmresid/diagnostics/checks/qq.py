@@ -8,6 +8,7 @@ import numpy as np
 
 from lmmresid.core.array_types import Floats, Ints
 from lmmresid.core.structures import Grouping
+from lmmresid.core.ties import ascending
 from lmmresid.diagnostics.checks.shape import NORMAL_KURTOSIS, moments
 from lmmresid.diagnostics.records import CheckRecord, Panel, Points
 from lmmresid.diagnostics.statistic import (
@@ -82,7 +83,7 @@ class Quantiles(CheckStatistic):
         return (ordered if len(self._kept) == len(self._usable) else np.take(ordered, self._kept, axis=1)).T
 
     def judge(self, fit: FitRecord, outcome: CheckOutcome) -> CheckRecord:
-        order = self._usable[np.argsort(self._observed[self._usable], kind="stable")][self._kept]
+        order = self._usable[ascending(self._observed[self._usable])][self._kept]
         observed, band = self._observed[order], outcome.band
         lower, upper = widened(band.lower, band.upper, observed, band.outside)
         beyond = np.maximum(lower - observed, observed - upper)

@@ -15,6 +15,7 @@ from PIL import Image
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.core.array_types import Ints
+from lmmresid.core.ties import without_noise
 from lmmresid.diagnostics import CheckRecord
 from lmmresid.diagnostics.records import Profiles
 from lmmresid.model import FitRecord
@@ -118,7 +119,7 @@ def _choose_marks(marks: Marks, most: int) -> Ints:
 
     Of too many, only one in each place is kept.
     """
-    order = np.lexsort((-np.abs(marks.y - np.median(marks.y)), ~marks.outside))
+    order = np.lexsort((without_noise(-np.abs(marks.y - np.median(marks.y))), ~marks.outside))
     chosen = order
     cells = _FINEST_GRID
     while len(chosen) > most and cells > _COARSEST_GRID:
