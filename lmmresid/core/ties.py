@@ -9,7 +9,7 @@ _DIGITS = 9  # of the largest value: far coarser than rounding error, and far fi
 
 def without_noise(values: Floats) -> Floats:
     """Return keys to sort by, in which values that differ only by rounding error are equal."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    largest = float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
     return np.round(values / (largest or 1.0), _DIGITS)
 
 

@@ -55,7 +55,7 @@ def study(label):
     rng, g, t = np.random.default_rng(0), np.repeat(np.arange(12), 8), np.tile(np.arange(8), 12)
     x, batch = rng.normal(size=96), rng.permutation(np.arange(96) % 6)
     noise = rng.normal(size=96) * np.where(g == 3, 6, 1) + 25 * (np.arange(96) == 70)
-    y = 60 + 2 * rng.normal(size=12)[g] + rng.normal(size=12)[g] * t + 2 * x**2 + 2 * batch + noise
+    y = 60 + 2 * rng.normal(size=12)[g] + 3 * rng.normal(size=12)[g] * t + 6 * x**2 + 4 * batch + noise
     columns = {"y": y, "t": t, "x": x, "spare": 50 + rng.normal(size=96)}
     for name, codes in {"g": g, "arm": g % 2, "batch": batch}.items():
         columns[name] = [f"{'abcdefghijkl'[code]}{label}z" for code in codes]

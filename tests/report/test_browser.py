@@ -65,7 +65,7 @@ def centre(locator):
 @pytest.mark.parametrize("width", [380, 1200])
 def test_hovering_over_a_drawn_outlier_shows_its_row_and_group(visit, report, width):
     page = visit(report, viewport={"width": width, "height": 800})
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 16
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 17
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     x, y = centre(outlier_picture(page).locator('i[title^="Row M13.1"]'))
     pixel = Image.open(io.BytesIO(page.screenshot())).convert("RGB").getpixel((int(x), int(y)))
@@ -86,7 +86,7 @@ def test_a_dark_screen_gets_light_text_and_paper_stays_white(visit, report):
     page.emulate_media(media="print")
     assert page.evaluate(colours) == ["rgb(31, 41, 51)", "rgb(255, 255, 255)"]
     assert not page.get_by_text("Hover over a point").is_visible()
-    assert 3 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 7
+    assert 3 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 8
 
 
 def test_two_notebook_views_work_and_leave_their_host_alone(visit, orthodont_result):

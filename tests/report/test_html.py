@@ -198,5 +198,5 @@ def test_a_large_and_untidy_study_stays_under_five_megabytes():
     assert len(source.encode()) < 5_000_000
     page = Page(source)
     assert f"And {len(result.outliers) - 100:,} more" in page.text
-    assert "and 19,800 more" in page.text
+    assert "20,000 too many to list" in page.text
     assert any(spot.split("\n")[0].endswith(result.outliers.index[0][-12:]) for spot in page.spots)
