@@ -151,7 +151,8 @@ def _worth_offering(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter
     """Return the best trial for each fault, without those that a plainer one explains."""
     trials = sorted(trials, key=lambda trial: -trial.gain)
     outliers = max((one.gain for one in trials if one.change.kind == "outlier"), default=0.0)
-    has_plain = outliers > 0 or any(one.change.is_by_group for one in trials)
+    has_by_group = any(one.change.is_by_group for one in trials)
+    has_plain, is_wrong = outliers > 0 or has_by_group, result.structure.passed is False
     scales = [one for one in trials if one.change.kind == "transform"]
     # An outlier makes its whole group look noisy, and many another change look good.
     least = outliers + STRONG_GAIN if outliers and result.structure.passed is not False else 0
@@ -160,9 +161,10 @@ def _worth_offering(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter
         change = trial.change
         rivals = [one.change for one in kept if one.change.kind == change.kind]
         is_variant = change.kind == "transform" or any(one.about == change.about for one in rivals)
-        is_explained = (change.picks_cells and has_plain) or (
-            change.kind != "outlier" and trial.gain <= least
-        )
+        is_explained = change.kind != "outlier" and trial.gain <= least
+        if change.picks_cells and has_plain:
+            # Outliers are the plainer story, except where a wrong structure has far more to gain.
+            is_explained = has_by_group or not is_wrong or trial.gain <= outliers + STRONG_GAIN
         if len(rivals) < _MOST_OFFERED_OF_A_KIND and not (is_variant or is_explained):
             kept.append(trial)
     return kept

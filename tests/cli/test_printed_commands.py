@@ -74,10 +74,10 @@ def test_ordinary_words_have_one_spelling_for_both_shells(text):
     assert posix_words(shell_word(text)) == cmd_words(shell_word(text)) == [text]
 
 
-def study(labels):
+def study(labels, noise=3):
     """The first row is an outlier, and the first laboratory is far off and noisy."""
     rng, lab = np.random.default_rng(1), np.arange(240) // 20
-    y = rng.normal(size=240) * np.where(lab, 1, 3) + 30 * (lab == 0) + 25 * np.eye(240)[0]
+    y = rng.normal(size=240) * np.where(lab, 1, noise) + 30 * (lab == 0) + 25 * np.eye(240)[0]
     return pd.DataFrame({"lab": np.array(labels, dtype=object)[lab], "y": y})
 
 
@@ -92,7 +92,8 @@ CHECKS = ["conditional_interval", "random_qq", "group_spread"]
 @pytest.mark.parametrize("first", range(len(AWKWARD)))
 def test_printed_flags_run(first, tmp_path, capsys):
     labels = np.roll(AWKWARD, -first).tolist()
-    data = study(labels).assign(id=[labels[0], *map(str, range(239))]).rename(columns={"lab": "lab=id"})
+    data = study(labels, noise=8).assign(id=[labels[0], *map(str, range(239))])
+    data = data.rename(columns={"lab": "lab=id"})
     data.to_csv(tmp_path / "a.csv", index=False)
     model = [str(tmp_path / "a.csv"), "y ~ 1 + (1 | `lab=id`)", "--label", "id", "--json"]
     assert main(["check", *model, "--n-sim", "199", "--seed", "1", "--checks", ",".join(CHECKS)]) == 0
@@ -104,6 +105,22 @@ def test_printed_flags_run(first, tmp_path, capsys):
     for one in record["advice"]:
         assert main(["fit", *posix_words(one["command"].partition(" --checks")[0])[2:], "--json"]) == 0, one
         assert json.loads(capsys.readouterr().out)["loglik"] > record["fit"]["loglik"] + 3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("label", AWKWARD)
+def test_the_flag_for_one_noisy_level_runs(label, tmp_path, capsys):
+    """Among sixty laboratories, one variance more is cheaper than one for each."""
+    rng, lab = np.random.default_rng(1), np.arange(1200) // 20
+    y = rng.normal(size=1200) * np.where(lab, 1, 6) + rng.normal(size=60)[lab]
+    names = np.array([label, *map(str, range(59))])
+    pd.DataFrame({"lab": names[lab], "y": y}).to_csv(tmp_path / "a.csv", index=False)
+    model = [str(tmp_path / "a.csv"), "y ~ 1 + (1 | lab)", "--json"]
+    assert main(["check", *model, "--n-sim", "199", "--seed", "1", "--checks", "group_spread"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    (flag,) = (one["flag"] for one in remedies(record) if "separate" in one["flag"])
+    assert main(["fit", *model, *posix_words(flag)]) == 0
+    assert json.loads(capsys.readouterr().out)["loglik"] > record["fit"]["loglik"] + 3
 
 
 @pytest.mark.long
