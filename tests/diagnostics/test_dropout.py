@@ -62,6 +62,16 @@ def test_complete_data_and_dropped_rows_are_drawn_as_without_the_option():
         assert auto.to_dict()["checks"] == off.to_dict()["checks"] and "Dropout" not in auto.summary()
 
 
+@pytest.mark.parametrize("leavers", [0, 7])
+def test_subjects_with_every_visit_have_not_left_however_irregular_their_times(leavers):
+    data = trials.Trial().draw(np.random.default_rng(1))
+    gaps = pd.Series(np.random.default_rng(1).uniform(0.2, 1.8, len(data)), index=data.index)
+    stays = ~data.subject.isin(data.subject.unique()[:leavers]) | (data.week < 2)
+    irregular = data.assign(week=gaps.groupby(data.subject).cumsum())[stays]
+    found = lr.diagnose(lr.fit(trials.INTERCEPTS, irregular), **QUICK).to_dict()["dropout"]
+    assert (found["n_left"] if found else 0) == leavers
+
+
 def test_subjects_who_enter_at_times_of_their_own_have_not_left():
     data = trials.Trial().draw(np.random.default_rng(1))
     staggered = data.assign(week=data.week + data.subject % 7)

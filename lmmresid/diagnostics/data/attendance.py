@@ -22,6 +22,7 @@ _NEARLY_COMPLETE = 0.05  # a series that lacks less than this share of the study
 # not make leavers of all the others.
 _END_QUANTILE = 0.95
 _SHARE_TOGETHER = 0.8  # of the series that end early; among two eyes that leave apart it would be about half
+_SHARE_AS_PLANNED = 0.5  # where so many subjects have the most visits, that number was the plan
 _MOST_VISITS = 12  # with more, the times are put into periods
 _PERIODS = 6  # each needs a few leavers, and a column of the report's table
 _MOST_ARMS = 6  # a factor with more levels is more likely a site
@@ -120,7 +121,8 @@ class Attendance:
 def find_attendance(fit: FitRecord, series: Timeline | None) -> Attendance | None:
     """Return who left when, or None if nobody left early.
 
-    A subject is complete if it reaches the end of its arm's study, or stays as long as others do after entry.
+    A subject is complete if it reaches the end of its arm's study, stays as long as others do after entry,
+    or has all the visits that were planned.
     """
     if series is None or len(series.group) < _FEWEST_SUBJECTS or not len(series.gaps):
         return None
@@ -147,6 +149,7 @@ def find_attendance(fit: FitRecord, series: Timeline | None) -> Attendance | Non
         )
     is_last = time.values == last[own]
     at_risk &= ~(is_last & (_latest_dropped(fit, series, subjects) > last)[own])  # that visit was attended
+    at_risk &= ~(is_last & _has_planned_visits(own)[own])
     if not (at_risk & is_last).any():
         return None
     shares_clock = is_scheduled or evidence.has_common_start(time.values, time.group)
@@ -161,6 +164,13 @@ def find_attendance(fit: FitRecord, series: Timeline | None) -> Attendance | Non
         leaves=at_risk & is_last,
         arm=arm,
     )
+
+
+def _has_planned_visits(subject_of_visit: Ints) -> Bools:
+    """Return which subjects have the full number of visits, or none where no number looks planned."""
+    counts = np.bincount(subject_of_visit)
+    has_most: Bools = counts == counts.max()
+    return has_most & bool(has_most.mean() >= _SHARE_AS_PLANNED)
 
 
 def _end_of(times: Floats) -> float:
