@@ -5,7 +5,6 @@
 Each measurement runs in a fresh process, so that its peak memory and its workers are its own.
 """
 
-import itertools
 import multiprocessing
 import resource
 import sys
@@ -34,12 +33,10 @@ def peak_memory() -> str:
 
 
 def rows() -> None:
-    times = []
     for subjects in (125, 125, 1_250, 12_500):  # the first run pays for the imports
         data = visits(subjects, each=8)
-        times.append(seconds(lambda data=data: lr.diagnose(lr.fit(SLOPES, data), n_sim=1_000, rng=1)))
-    steps = ", ".join(f"{later / earlier:.1f}x" for earlier, later in itertools.pairwise(times[1:]))
-    print(f"1,000 -> 10,000 -> 100,000 rows, fit and 1,000 replicates: {steps} the time")
+        taken = seconds(lambda data=data: lr.diagnose(lr.fit(SLOPES, data), n_sim=1_000, rng=1, n_jobs=1))
+        print(f"{len(data):,} rows, fit and 1,000 replicates, one core: {taken:.2f} s, {peak_memory()}")
 
 
 def memory() -> None:

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -133,16 +134,16 @@ def test_the_readme_has_the_figures_of_the_validation_page():
 
 def test_the_readme_has_the_figures_of_the_performance_page():
     def span(*peers):
-        ratios = [
-            float(row["ratio"].replace(",", ""))
-            for row in speed_table()
-            if row["peer"] in peers and "one fit alone" not in row["title"] and row["ratio"]
-        ]
+        """Each model counts with the fastest of these peers."""
+        table = pd.DataFrame(speed_table()).replace("", None)
+        table["title"] = table["title"].ffill()
+        own = table[table["peer"].isin(peers) & ~table["title"].str.contains("one fit alone")]
+        ratios = own["ratio"].str.replace(",", "").astype(float).groupby(own["title"]).min()
         return f"{min(ratios):,g} to {max(ratios):,g} times as fast as"
 
     readme = prose("README.md")
     assert f"{span('lme4', 'lme4 fit', 'nlme')} a bare refit in lme4 or nlme" in readme
-    assert f"{span('lme-python')} one in lme-python" in readme
+    assert f"{span('lme-python', 'mixedlm-rs')} one in the fastest peer" in readme
     seconds = re.search(r"Orthodont command[^|]*\| About (\d+) s", prose("docs/performance.md"))[1]
     assert f"The Orthodont command takes about {seconds} s" in readme
 
