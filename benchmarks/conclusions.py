@@ -24,12 +24,15 @@ import lmmresid as lr
 SEED = 2012
 N_SIM = 499
 INTERACTION = "arm[T.drug]:week"
-CLEAR = 0.4  # about five standard errors
+CLEAR = 0.4  # four to five standard errors
 
 
 @dataclass(frozen=True)
 class Study:
-    """`right` has the arguments in which the right model differs from the first."""
+    """`right` has the arguments in which the right model differs from the first.
+
+    The first model has only the table as `recorded`, and the right one all that was drawn.
+    """
 
     title: str
     draw: Callable
@@ -38,6 +41,7 @@ class Study:
     options: dict = field(default_factory=dict)
     right: dict = field(default_factory=dict)
     focus: str = INTERACTION
+    recorded: Callable = pd.DataFrame.copy
 
 
 def of_trial(title, trial, **more):
@@ -60,6 +64,17 @@ def confounded(rng):
     swing = 0.6 * rng.normal(size=160)
     y = usual - 0.5 * swing + 0.7 * own + rng.normal(size=160)
     return pd.DataFrame({"subject": subject, "x": usual + swing, "y": y})
+
+
+def concentrations(rng):
+    data = Trial(subjects=60, weeks=4, trend=-0.1, effect=-0.3, intercept_sd=0.8, error_sd=0.6).draw(rng)
+    return data.assign(y=np.exp(data.y))
+
+
+def at_half_the_limit(data):
+    """The lowest 15% lie below the limit, and are set to half of it, as the refusal of "<0.05" suggests."""
+    limit = data.y.quantile(0.15)
+    return data.assign(y=data.y.where(data.y >= limit, limit / 2))
 
 
 HEAVY, CONTAMINATED = Trial(errors=trials.heavy), Trial(errors=trials.contaminated)
@@ -111,6 +126,13 @@ STUDIES = {
         Trial(effect=0.2, every=4, noisy_arm=2),
         right={"variance": "ident(arm)"},
     ),
+    "below_a_limit": Study(
+        "15% below a limit, set to half of it",
+        concentrations,
+        INTERCEPTS.replace("y ~", "log(y) ~"),
+        truth=-0.3,
+        recorded=at_half_the_limit,
+    ),
     "confounded_with_the_subject": Study(
         "A covariate confounded with the subject",
         confounded,
@@ -129,13 +151,14 @@ def side(row):
 def outcome(name, number):
     """Return what was said of one data set, and whether that was right."""
     study, rng = STUDIES[name], np.random.default_rng([SEED, zlib.crc32(name.encode()), number])
-    model = {"formula": study.formula, "data": study.draw(rng), **study.options}
+    drawn = study.draw(rng)
+    model = {"formula": study.formula, "data": study.recorded(drawn), **study.options}
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=lr.LmmresidWarning):
         fit = lr.fit(**model)
         better = lr.improve(fit, focus=study.focus, n_sim=N_SIM, rng=rng, progress=False)
         answer = better.before.does_it_matter().answer
-        right = lr.fit(**model | study.right) if study.right else fit
+        right = lr.fit(**model | study.right | {"data": drawn})
         first, true = (one.coefficients().loc[study.focus] for one in (fit, right))
     differs = side(first) != side(true)
     if right.formula.split("~")[0] == fit.formula.split("~")[0]:

@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -25,6 +26,17 @@ def external_path():
         return Path(folder) / f"{name}.csv"
 
     return path
+
+
+@pytest.fixture
+def real_study(external_path):
+    """The first model of a real study among the external data, by its name."""
+
+    def fit(name):
+        case = json.loads(external_path("real/cases").with_suffix(".json").read_text())[name]
+        return lr.fit(case["formula"], lr.read_table(external_path(f"real/{name}")), **case["options"])
+
+    return fit
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Which analyses answer "Does it matter?" for a diagnosis and for a search, and which of them to report."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from lmmresid.advice.ranking import Offer
 from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
@@ -20,7 +21,7 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     """
     comparison = Comparison(result.question, result.fit)
     has_robust = comparison.add_robust()
-    has_trimmed = comparison.add_without(result.fit, outlier_rows(result.interval))
+    has_trimmed = comparison.add_without(comparison.first, outlier_rows(result.interval))
     analyses = {offer: _of_offer(offer) for offer in offers}
     compared = [offer for offer, analysis in analyses.items() if comparison.add(analysis)]
     if result.passed:
@@ -45,26 +46,27 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
 
 
 def answer_for_search(
-    first: DiagnosisRecord, final: DiagnosisRecord, other_scale: FitRecord | None
+    first: SensitivityRecord, final: DiagnosisRecord, other_scale: FitRecord | None
 ) -> SensitivityRecord:
-    """Return the first model's question under the final model, and under a scale that was taken back."""
-    comparison = Comparison(first.question, first.fit, "first model")
+    """Return the first model's question under the final model, and under a scale that was taken back.
+
+    The analyses of the `first` answer stay, so that a search never takes back what the diagnosis found.
+    """
+    comparison = Comparison(first.question, first.analyses[MODEL].fit, "first model")
     last = Analysis(FINAL, "final model", "with the final model", final.fit)
     reported = FINAL if comparison.add(last) else MODEL
     has_robust = False
     if not final.passed:
         has_robust = comparison.add(safer := last.with_robust_errors(ROBUST))
         reported = safer.name if has_robust else reported
-        comparison.add_without(final.fit, outlier_rows(final.interval))
-    # Only the first model's own scale can show that one of its errors moves.
-    if final.fit.design.response != first.fit.design.response:
-        comparison.add(
-            Analysis("first, robust", "first model, robust", "with robust errors", first.fit, robust=True)
-        )
+        comparison.add_without(last, outlier_rows(final.interval))
+    cluster = comparison.cluster if has_robust else None
     if other_scale:
         response = other_scale.design.response
         comparison.add(Analysis(response, response, f"with {response}", other_scale))
-    cluster = comparison.cluster if has_robust else None
+    for analysis in first.analyses.values():
+        if not comparison.has(analysis):
+            comparison.add(_in_the_first_model(analysis))
     untried = (
         _unsuited(final) if final.passed else _untried(final, set(), cluster, any_analysis=reported != MODEL)
     )
@@ -74,6 +76,16 @@ def answer_for_search(
 def _of_offer(offer: Offer) -> Analysis:
     change = offer.change
     return Analysis(change.term, change.heading, f"with {change.heading}", offer.fit)
+
+
+def _in_the_first_model(analysis: Analysis) -> Analysis:
+    """Return an analysis of the first diagnosis, named so that it is not taken for one of the final model."""
+    return replace(
+        analysis,
+        name=f"first, {analysis.name}",
+        heading=f"first model, {analysis.heading}",
+        clause=f"{analysis.clause} in the first model",
+    )
 
 
 def _unsuited(result: DiagnosisRecord) -> list[str]:
@@ -96,6 +108,11 @@ def _untried(
 
     faults = [] if result.structure.passed else result.without_excused().decisive_failures(of_structure=True)
     left = [check for check in faults if not (check.slight or check in answered or is_allowed_for(check))]
-    parts = dict.fromkeys("mean" if check.family in _OF_THE_MEAN else "covariance" for check in left)
-    untried = [*_unsuited(result), *(f"no model with the right {part} was found" for part in parts)]
+    parts: dict[str, str] = {}
+    for check in left:
+        parts.setdefault("mean" if check.family in _OF_THE_MEAN else "covariance", check.title)
+    untried = _unsuited(result) + [
+        f'no model with the right {part} was found (the check "{title}" fails)'
+        for part, title in parts.items()
+    ]
     return untried or ([] if any_analysis else ["no other analysis could be made"])

@@ -82,7 +82,11 @@ def _cost_of_picking(among: int) -> float:
 
 
 def _transforms(result: DiagnosisRecord) -> Iterator[Change]:
-    return transformations.transforms(result.fit, step_given=result.options.get("rounding") is not None)
+    return transformations.transforms(
+        result.fit,
+        step_given=result.options.get("rounding") is not None,
+        steps_on=result.rounding.lattice.scale if result.rounding else None,
+    )
 
 
 def _fixed(result: DiagnosisRecord) -> Iterator[Change]:

@@ -17,6 +17,7 @@ _NAME_A_CAUSE = ("missing_fixed", "missing_random", "unequal_variance")
 _OF_THE_ERRORS = ("conditional_interval", "conditional_qq", "fixed_qq", "deletion_qq", "shape")
 # These fail along with others that name the cause.
 _SYMPTOMS = ("shape", "variance_trend", "linearity", "visit_covariance")
+_LIKE_HEAVY_TAILS = "The verdict on the covariance cannot tell that from heavy tails."
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Cause:
 
     words: str
     check: CheckRecord | None
+
+    @classmethod
+    def of(cls, check: CheckRecord, remark: str = "") -> "Cause":
+        return cls(f"{check.title}: {check.finding}. {remark}".rstrip(), check)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +84,16 @@ def _causes(result: DiagnosisRecord, offers: tuple[Offer, ...], obstacle: Obstac
     of_distribution = []
     is_offered = any(offer.change.kind == "outlier" for offer in offers)
     if len(pattern.outliers) and (pattern.are_gross or is_offered or result.only_normality_fails):
-        of_distribution = [Cause(_outlier_words(pattern), result.interval)]
+        of_distribution = [Cause(_outlier_words(pattern, len(result.outliers)), result.interval)]
     elif obstacle and obstacle.name not in (DISCRETE, BOUNDED):  # those are told above the verdict
         tails = result.failed("conditional_qq", "shape")
         of_distribution = [Cause(obstacle.words, tails[0] if tails else None)]
     shown = _telling_checks(result, offers, beside_others=bool(of_distribution))
     shown = [check for check in shown if not (of_distribution and check.family in _OF_THE_ERRORS)]
-    found = [Cause(f"{check.title}: {check.finding}.", check) for check in shown]
+    found = [Cause.of(check) for check in shown]
     if result.only_normality_fails:
+        by_group = [offer.change.shown_by[0] for offer in offers if offer.change.is_by_group]
+        found[:0] = [Cause.of(check, _LIKE_HEAVY_TAILS) for check in result.failed(*by_group)]
         return [*of_distribution, *found][:_MOST_CAUSES]
     return [*found[: _MOST_CAUSES - len(of_distribution)], *of_distribution]
 
@@ -95,9 +102,7 @@ def _telling_checks(
     result: DiagnosisRecord, offers: tuple[Offer, ...], *, beside_others: bool
 ) -> list[CheckRecord]:
     """Return the checks that the best changes answer, or failing those the most telling ones that fail."""
-    failed = [check for check in result.without_excused().checks.values() if not check.passed]
-    if result.only_normality_fails:
-        failed = [check for check in failed if not check.of_structure]
+    failed = standing_failures(result)
     answered = [[one for one in result.failed(*offer.change.shown_by) if one in failed] for offer in offers]
     shown = [checks[0] for checks in answered if checks]
     if result.structure.passed is False and not any(check.of_structure for check in shown):
@@ -105,7 +110,13 @@ def _telling_checks(
     return list(dict.fromkeys(shown if shown or beside_others else telling_first(failed)))
 
 
-def _outlier_words(pattern: ErrorPattern) -> str:
+def standing_failures(result: DiagnosisRecord) -> list[CheckRecord]:
+    """Return the checks that fail, but for those of the structure that the second verdict clears."""
+    failed = [check for check in result.without_excused().checks.values() if not check.passed]
+    return [check for check in failed if not (check.of_structure and result.only_normality_fails)]
+
+
+def _outlier_words(pattern: ErrorPattern, n_outside: int) -> str:
     count = len(pattern.outliers)
     kind = "gross outlier" if pattern.are_gross else "outlier"
     found = f"{count} {kind}s, up to" if count > 1 else f"One {kind},"
@@ -114,7 +125,8 @@ def _outlier_words(pattern: ErrorPattern) -> str:
         before, after = pattern.whole.excess_kurtosis, pattern.rest.excess_kurtosis
         without = f"the excess kurtosis falls from {before:.2f} to {after:.2f}, where normal errors have 0"
     them = "them" if count > 1 else "it"
-    return f"{found} {pattern.worst:.1f} standard deviations out. Without {them} {without}."
+    words = f"{found} {pattern.worst:.1f} standard deviations out. Without {them} {without}."
+    return words + (f" In all, {n_outside:,} rows lie outside the limits." if n_outside > count else "")
 
 
 def telling_first(checks: Iterable[CheckRecord]) -> list[CheckRecord]:

@@ -8,10 +8,10 @@ from lmmresid.advice import changes
 from lmmresid.advice.changes import Change
 from lmmresid.core.backticks import unquoted
 from lmmresid.design.schedule import holds_time
+from lmmresid.diagnostics.data.table_columns import headers_in
 from lmmresid.diagnostics.extensions import Extension, Predictor
 from lmmresid.errors import LmmresidError
 from lmmresid.formula.editing import WrittenFormula
-from lmmresid.formula.syntax import names_in
 from lmmresid.model import FitRecord
 
 _MOST_VISITS_AS_LEVELS = 8  # a mean for each of more values costs more than a spline, and reads no better
@@ -44,9 +44,8 @@ def _curves(fit: FitRecord, number: Predictor) -> Iterator[Change]:
         return
     if power := next((power for power in (2, 3) if not _has(fit, number.values**power)), None):
         yield changes.fixed(f"I({number.text}^{power})", f"I({_centred(fit, number)}^{power})", about=column)
-    own = [
-        one for one in WrittenFormula.parse(fit.formula).fixed_variables if names_in(one) == names_in(column)
-    ]
+    variables = WrittenFormula.parse(fit.formula).fixed_variables
+    own = [one for one in variables if headers_in(fit, one) == {unquoted(column)}]
     count = len(np.unique(number.values))
     if 3 < count <= _MOST_VISITS_AS_LEVELS:
         yield changes.curve(f"factor({column})", own, about=column)

@@ -29,7 +29,8 @@ def of_errors(shape: ErrorShape) -> Obstacle | None:
     """Return the obstacle, if errors of this shape are skewed or heavy-tailed."""
     if shape.departure == SKEWED:
         side = "right" if shape.skewness > 0 else "left"
-        return Obstacle(SKEWED, f"The errors are skewed to the {side} (skewness {shape.skewness:.1f}).")
+        moments = f"skewness {shape.skewness:.1f}, excess kurtosis {shape.excess_kurtosis:.2f}"
+        return Obstacle(SKEWED, f"The errors are skewed to the {side} ({moments}).")
     if shape.departure == HEAVY_TAILS:
         words = f"large ones come too often throughout (excess kurtosis {shape.excess_kurtosis:.2f})"
         return Obstacle(HEAVY_TAILS, f"The errors are heavy-tailed: {words}.")

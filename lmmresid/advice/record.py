@@ -32,7 +32,7 @@ class Step:
     change: Change
     gain: float
     p_value: float
-    goes_back: bool = False  # it was made to an earlier model than the last one of the search
+    back_to: tuple[Change, ...] | None = None  # the changes of the model that it was made to, if not the last
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,9 +81,10 @@ class Comparison:
     """The analyses of one question, gathered one by one, and each set against the first model."""
 
     def __init__(self, question: Question, fit: FitRecord, heading: str = "model") -> None:
-        self._question, self._fit = question, fit
+        self._question = question
         self._model = question.estimates(fit)
-        self._analyses = {MODEL: Analysis(MODEL, heading, f"from the {heading}", fit)}
+        self.first = Analysis(MODEL, heading, f"from the {heading}", fit)
+        self._analyses = {MODEL: self.first}
         self._tables = {MODEL: set_against(self._model, self._model, same_scale=True)}
         self._skipped: dict[str, str] = {}
         self._n_outliers = 0
@@ -104,34 +105,39 @@ class Comparison:
             return False
         if analysis.robust:
             self.cluster = self.cluster or analysis.fit.inference.cluster.name
-        same_scale = analysis.fit.design.response == self._fit.design.response
+        same_scale = analysis.fit.design.response == self.first.fit.design.response
         self._analyses[analysis.name] = analysis
         self._tables[analysis.name] = set_against(self._model, table, same_scale=same_scale)
         return bool(table["lower"].notna().any())
 
+    def has(self, analysis: Analysis) -> bool:
+        """Whether the same fit is there already with the same kind of errors, under any name."""
+        return any(
+            one.fit is analysis.fit and one.robust == analysis.robust for one in self._analyses.values()
+        )
+
     def add_robust(self) -> bool:
         """Add the model with robust standard errors, and return whether it has them."""
-        return self.add(Analysis(ROBUST, "robust errors", "with robust errors", self._fit, robust=True))
+        return self.add(Analysis(ROBUST, "robust errors", "with robust errors", self.first.fit, robust=True))
 
-    def add_without(self, fit: FitRecord, outliers: Ints) -> bool:
-        """Add a fit without these rows of its design, and return whether that gave any interval."""
+    def add_without(self, whole: Analysis, outliers: Ints) -> bool:
+        """Add an analysis without these rows of its design, and return whether that gave any interval."""
         if not len(outliers):
             return False
         self._n_outliers = len(outliers)
         try:
             with warnings.catch_warnings(action="ignore", category=LmmresidWarning):
-                refit = fit.without_rows(outliers)
+                refit = whole.fit.without_rows(outliers)
             if not refit.converged:
                 raise LmmresidError("It did not converge.")
         except LmmresidError as error:
             self._skipped[WITHOUT_OUTLIERS] = f"The model cannot be fitted without the outliers. {error}"
             return False
         rows = "the outlier" if len(outliers) == 1 else f"the {len(outliers):,} outliers"
-        return self.add(
-            Analysis(
-                WITHOUT_OUTLIERS, f"without {plural(len(outliers), 'outlier')}", f"without {rows}", refit
-            )
-        )
+        heading, clause = f"without {plural(len(outliers), 'outlier')}", f"without {rows}"
+        if whole is not self.first:
+            heading, clause = f"{whole.heading}, {heading}", f"{whole.clause} and {clause}"
+        return self.add(Analysis(WITHOUT_OUTLIERS, heading, clause, refit))
 
     def record(self, reported: str, untried: Iterable[str] = ()) -> SensitivityRecord:
         return SensitivityRecord(

@@ -100,8 +100,12 @@ class _State:
         return self.parent.depth + 1 if self.parent else 0
 
     @property
+    def changes(self) -> list[Change]:
+        return [step.change for step in self.steps]
+
+    @property
     def transform(self) -> Change | None:
-        return next((step.change for step in self.steps if step.change.kind == "transform"), None)
+        return next((change for change in self.changes if change.kind == "transform"), None)
 
     @property
     def before_transform(self) -> "_State":
@@ -189,17 +193,12 @@ class _Search:
         start = self._states[0]
         trials = start.advice.trials[:_OFFERS_COMBINED] if start.advice else ()
         for trial in trials:
-            alone = next(
-                (one for one in self._states if [step.change for step in one.steps] == [trial.change]), None
-            )
-            alone = alone or self._take_step(start, trial)
+            alone = self._state_with(trial.change) or self._take_step(start, trial)
             if alone and alone.result.passed:
                 return
         if len(trials) < 2 or self._max_steps < 2:
             return
-        lead = next(
-            (one for one in self._states if [step.change for step in one.steps] == [trials[0].change]), None
-        )
+        lead = self._state_with(trials[0].change)
         if lead and lead.ml:
             fitter = Fitter(lead.result.fit, self._budget)
             spec = trials[1].change.apply(lead.result.fit.spec)
@@ -207,6 +206,10 @@ class _Search:
                 gain = lead.ml.bic - both.bic - trials[1].change.charge
                 if gain > least_gain(trials[1].change):
                     self._take_step(lead, Trial(trials[1].change, gain, both, spec, fitter))
+
+    def _state_with(self, change: Change) -> _State | None:
+        """Return the state that has this change alone, if the search has met it."""
+        return next((state for state in self._states if state.changes == [change]), None)
 
     def _take_step(self, state: _State, trial: Trial) -> _State | None:
         """Return the state after a change, or None if that model was met before or cannot be diagnosed."""
@@ -217,7 +220,8 @@ class _Search:
         if result is None:
             self._n_passed_over += 1
             return None
-        step = Step(trial.change, trial.gain, result.p_value, goes_back=state is not self._states[-1])
+        back_to = None if state is self._states[-1] else tuple(state.changes)
+        step = Step(trial.change, trial.gain, result.p_value, back_to)
         self._states.append(_State(result, state, (*steps, step), ml))
         self._listener(result, step)
         return self._states[-1]
@@ -280,27 +284,25 @@ class _Search:
 
     def _record(self, best: _State, ending: Ending, kinds: list[Kind]) -> ImprovementRecord:
         start = self._states[0]
-        kept = [step.change for step in best.steps]
-        made = dict.fromkeys(step.change for state in self._states for step in state.steps)
+        kept = [change.term for change in best.changes]
+        made = dict.fromkeys(change.term for state in self._states for change in state.changes)
         given_up = [
             state for state in self._states if state.transform and not (state.is_defensible or best.transform)
         ]
         other_scale = max(given_up, key=lambda state: state.merit).result.fit if given_up else None
-        if best is start:
-            is_asked = not self._first.passed or self._first.chosen_question
-            sensitivity = (
-                answer_for_diagnosis(self._first, (start.advice or Advice()).offers) if is_asked else None
-            )
-        else:
-            sensitivity = answer_for_search(self._first, best.result, other_scale)
+        sensitivity = None
+        if not self._first.passed or self._first.chosen_question:
+            # After Ctrl-C the user does not wait for the offers to be fitted.
+            offers = start.advice.offers if start.advice and ending != "interrupted" else ()
+            sensitivity = answer_for_diagnosis(self._first, offers)
+        if sensitivity and best is not start:
+            sensitivity = answer_for_search(sensitivity, best.result, other_scale)
         advice = best.advice or Advice()
         return ImprovementRecord(
             final=best.result,
             before=self._first,
             steps=best.steps,
-            undone=tuple(
-                dict.fromkeys(change.term for change in made if change.term not in [one.term for one in kept])
-            ),
+            undone=tuple(term for term in made if term not in kept),
             other_scale=other_scale.design.response if other_scale else None,
             ending=ending,
             is_restricted=len(kinds) < len(KINDS),

@@ -7,20 +7,27 @@ import numpy as np
 from lmmresid.advice import changes
 from lmmresid.core.array_types import Floats
 from lmmresid.design.response import template_scale
-from lmmresid.design.scale import ResponseScale
+from lmmresid.design.scale import SQRT, ResponseScale
 from lmmresid.formula.expressions import parse
 from lmmresid.formula.syntax import parse_formula
 from lmmresid.model import FitRecord
 
 _LOGARITHMS = ("log({})", "log1p({})")
+_FROM_A_ROOT = ("log({})", "I({}^2)")  # these are the logarithm of what was measured, and that itself
 # Each scale is first tried at the parameters in hand, which costs no fit. The gain changes smoothly with the
 # power, so the best is among the first two. A loss of this much for each row is not made up by refitting.
 _MOST_FITTED, _HOPELESS = 2, 0.1
 _SAME_SHAPE = 1e-9  # slopes in a constant ratio, but for rounding error, are those of one model
 
 
-def transforms(fit: FitRecord, *, step_given: bool) -> Iterator[changes.Change]:
-    """Yield the promising scales that the records allow. With a given step, only logarithms and roots."""
+def transforms(
+    fit: FitRecord, *, step_given: bool, steps_on: ResponseScale | None
+) -> Iterator[changes.Change]:
+    """Yield the promising scales that the records allow. With a given step, only logarithms and roots.
+
+    `steps_on` is the scale on which the values have even steps. It may show that the column holds roots or
+    logarithms already, which are not transformed a second time.
+    """
     formula = parse_formula(fit.formula)
     present = fit.design.scale
     if present.is_linear and present.operations:  # the user chose this unit and zero, as in y / 100
@@ -39,6 +46,8 @@ def transforms(fit: FitRecord, *, step_given: bool) -> Iterator[changes.Change]:
         templates += ["I(-1 / {})", "I({}^2)"]
         if x.max() < 1:
             templates.append("qlogis({})")
+    if steps_on and steps_on.operations and fit.design.scale.is_linear and not steps_on.is_linear:
+        templates = [one for one in templates if steps_on.operations == (SQRT,) and one in _FROM_A_ROOT]
     is_name = parse(present.written).kind == "name"
     found = {}
     for template in (*templates, "{}"):

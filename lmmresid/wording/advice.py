@@ -8,11 +8,11 @@ import pandas as pd
 from lmmresid.advice.explanation import Explanation
 from lmmresid.advice.ranking import STRONG_GAIN, Offer
 from lmmresid.advice.record import ImprovementRecord, Step
-from lmmresid.core.words import plural
+from lmmresid.core.words import plural, spoken_list
 from lmmresid.diagnostics import DiagnosisRecord
 from lmmresid.errors import listing
 from lmmresid.model import FitRecord
-from lmmresid.wording import formats, sentences
+from lmmresid.wording import formats, sensitivity, sentences
 from lmmresid.wording.calls import Shell, python_call
 from lmmresid.wording.coefficients import CHANGED, TermCells, terms_to_show
 
@@ -36,14 +36,19 @@ def advice_table(explained: Explanation) -> pd.DataFrame:
 
 
 def suggestions(explained: Explanation, shell: Shell | None, most: int | None = None) -> list[Suggestion]:
-    """Return the best offers in words, each with a command for the `shell` or else a Python call."""
-    before = explained.diagnosis.fit
+    """Return the best offers in words, each with a command for the `shell` or else a Python call.
+
+    Beyond the `most`, those are given that the answer to "Does it matter?" speaks of.
+    """
+    named = sensitivity.fits_named(explained.sensitivity) if explained.sensitivity else []
     found = []
-    for offer in explained.offers[:most]:
+    for offer in explained.offers:
+        if offer not in explained.offers[:most] and offer.fit not in named:
+            continue
         words = f"{offer.change.words} (gain {formats.gain(offer.gain)})."
         if not offer.is_sound:
             words += " Keep it only if further changes make the structure pass."
-        if _downweights_rows(before, offer):
+        if _downweights_rows(explained.diagnosis.fit, offer):
             words += " Check the records first."
         found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))
     return found
@@ -93,7 +98,10 @@ def step_words(result: DiagnosisRecord, step: Step | None) -> str:
     status = f"{'passes' if result.passed else 'fails'} ({sentences.p_text(result.p_value)})"
     if step is None:
         return f"The first model {status}."
-    back = "Back to an earlier model. " if step.goes_back else ""
+    back = ""
+    if step.back_to is not None:
+        model = f"model with {spoken_list([one.heading for one in step.back_to])}"
+        back = f"Back to the {model if step.back_to else 'first model'}. "
     return f"{back}{step.change.words} (gain {formats.gain(step.gain)}): it {status}."
 
 

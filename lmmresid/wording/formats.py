@@ -15,6 +15,8 @@ _LONGEST_LABEL = 80  # characters; a longer label would stretch its table past t
 _MOST_DECIMALS = 6  # with more, or with as many zeros before the point, an exponent reads better
 _MOST_STUDY_DECIMALS = 8  # the same for a study's figures, which are quoted and so are written out for longer
 _DIGITS_WITHOUT_SPREAD = 6  # for a mean of equal results, where no standard deviation says how many count
+_MOST_RECORDED_DIGITS = 12  # no instrument gives more, so a longer fraction was computed
+_DIGITS_TO_FIND = 6  # of such a fraction: enough to know it again in the table
 
 
 def p_value(value: float) -> str:
@@ -111,6 +113,14 @@ def cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
         return number(float(value))
+    return label(value)
+
+
+def recorded(value: Any) -> str:
+    """Return a cell of the user's table as `label` does, but a computed fraction by its first digits."""
+    is_fraction = isinstance(value, float | np.floating) and math.isfinite(value) and value % 1
+    if is_fraction and float(f"{value:.{_MOST_RECORDED_DIGITS}g}") != value:
+        return number(float(value), _DIGITS_TO_FIND)
     return label(value)
 
 

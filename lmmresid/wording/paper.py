@@ -199,7 +199,7 @@ def _conclusions(found: SensitivityRecord) -> list[str]:
     others = [one.clause for one in list(found.analyses.values())[1:]]
     if len(others) > _MOST_ANALYSES:
         plain = [found.analyses[name].clause for name in (ROBUST, WITHOUT_OUTLIERS) if name in found.analyses]
-        others = [*plain, f"in {len(others) - len(plain)} ways that change the model"]
+        others = [*plain, f"in {len(others) - len(plain)} other ways"]
     sentences = [sensitivity.finding(found)]
     if not all(clause.lower() in sentences[0].lower() for clause in others):
         sentences.insert(0, f"We repeated the analysis {spoken_list(others)}.")

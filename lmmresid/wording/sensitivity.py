@@ -10,6 +10,7 @@ from scipy import special
 from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, SensitivityRecord
 from lmmresid.core.words import spoken_list
 from lmmresid.errors import listing
+from lmmresid.model import FitRecord
 from lmmresid.model.inference.response_scale import as_ratios
 from lmmresid.model.question import LEVEL
 from lmmresid.wording import formats
@@ -22,12 +23,7 @@ _MANY_TERMS = 20  # among so many 95% intervals, one is expected to miss by chan
 _FEW_DF = 4  # below this, a robust standard error is too uncertain to go without a warning
 _WIDTH_DIGITS = 2  # of half an interval, which is all that the data tell; its ends get the same decimals
 _BORDERLINE = (0.01, 0.15)  # p-values about half a standard error to either side of the 5% line
-_IN_A_WORD = {
-    "holds": "No.",
-    "precision": "Only for the precision.",
-    "changes": "Yes.",
-    "unknown": "That cannot be told.",
-}
+_HAVE_A_LEAD = ("changes", "precision")  # the answers that rest on one row of the table
 
 Row = dict[Any, Any]  # of the table, with its "analysis" and "term"
 
@@ -41,12 +37,23 @@ def conclusion(found: SensitivityRecord, *, passed: bool = False) -> str:
     """Return what stands under the `title`: the answer in a word or two, and then what it rests on."""
     if found.table.empty:
         return "The model has no fixed effects whose conclusions could change."
-    if passed:
-        return finding(found)
-    word = _IN_A_WORD[found.answer]
-    if found.answer == "changes" and _is_borderline(found, _lead(found)):
-        word = "Only at the border."
-    return f"{word} {finding(found)}"
+    return finding(found) if passed else f"{_in_a_word(found)} {finding(found)}"
+
+
+def _in_a_word(found: SensitivityRecord) -> str:
+    only = "At least" if found.untried else "Only"
+    if found.answer == "changes":
+        return f"{only} at the border." if _is_borderline(found, _lead(found)) else "Yes."
+    if found.answer == "precision":
+        shifts = abs(_lead(found)["shift"]) > SHIFTED
+        return f"{only} for the {'size of an effect' if shifts else 'precision'}."
+    return "No." if found.answer == "holds" else "That cannot be told."
+
+
+def fits_named(found: SensitivityRecord) -> list[FitRecord]:
+    """Return the fits that the answer speaks of: the one to report, and the one that the answer rests on."""
+    names = [found.reported, *([_lead(found)["analysis"]] if found.answer in _HAVE_A_LEAD else [])]
+    return [found.analyses[name].fit for name in names]
 
 
 def finding(found: SensitivityRecord) -> str:
@@ -172,9 +179,28 @@ def _what_changes(found: SensitivityRecord) -> str:
     change = "changes sign" if was_clear and is_clear else f"{'no longer' if was_clear else 'now'} {verb}"
     now = f"p = {new}".replace("= <", "< ")
     words = f"{clause[0].upper()}{clause[1:]}, {name} {change} ({now}, from {old})."
-    if all(found.scale_of(row["analysis"]) for row in rows if row["judged_as"] == name):
-        words += " That is on another scale, so the conclusion may depend on the scale."
+    words += _what_it_depends_on(found, lead)
     return words + (f" The conclusion also changes for {listing(others, 2)}." if others else "")
+
+
+def _what_it_depends_on(found: SensitivityRecord, lead: Row) -> str:
+    """Return a sentence where a change is on another scale, or where the interval to report lacks it."""
+    rows = of_term(found, lead["term"])
+    if found.scale_of(lead["analysis"]):
+        name = next((name for name, row in rows.items() if row["changes"] and not found.scale_of(name)), None)
+        if name is None:
+            return " That is on another scale, so the conclusion may depend on the scale."
+        return (
+            f" That is on another scale; on the first one it is undecided "
+            f"({p_text(rows[name]['judged_p_value'])} {found.analyses[name].clause})."
+        )
+    reported = rows[found.reported]
+    if found.reported == MODEL or reported["changes"] or math.isnan(reported["judged_p_value"]):
+        return ""
+    return (
+        f" The first conclusion stands {found.analyses[found.reported].clause} "
+        f"({p_text(reported['judged_p_value'])}), so it depends on the analysis."
+    )
 
 
 def _what_moves(found: SensitivityRecord) -> str:
@@ -190,13 +216,16 @@ def _what_moves(found: SensitivityRecord) -> str:
 
 
 def _lead(found: SensitivityRecord) -> Row:
-    """Return the row that the answer rests on. A clear change goes first, and then the reported analysis."""
+    """Return the row that the answer rests on.
+
+    A clear change goes first, then one on the model's own scale, and then the reported analysis.
+    """
     table = found.table
     rows = _rows(found, table["changes"]) or _rows(found, table["moves"])
 
     order = list(found.analyses)
 
-    def weight(row: Row) -> tuple[bool, bool, int, float, float]:
+    def weight(row: Row) -> tuple[bool, bool, bool, int, float, float]:
         before = _row(found, MODEL, row["term"])
         size = _movement(row)
         if row["changes"]:
@@ -204,6 +233,7 @@ def _lead(found: SensitivityRecord) -> Row:
         own_shift = np.nan_to_num(abs(row["estimate"] - before["estimate"]) / before["std_error"])
         return (
             not _is_borderline(found, row),
+            not found.scale_of(row["analysis"]),
             row["analysis"] == found.reported,
             -order.index(row["analysis"]),
             round(size, SAME_MOVE_DECIMALS),
@@ -259,6 +289,12 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     return f"{lead}: {cells.index[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
 
 
+def focus_hint(found: SensitivityRecord) -> str:
+    """Return how to ask about another term, where the one that is reported was our own choice."""
+    has_others = not found.question.is_chosen and len(set(found.question.judged_as)) > 1
+    return "For another term, name it with focus= or --focus." if has_others else ""
+
+
 def caveats(found: SensitivityRecord) -> list[str]:
     """Return the sentences on what the comparison leaves out, and on what it cannot show."""
     if found.table.empty:
@@ -299,7 +335,7 @@ def _terms_by_interest(found: SensitivityRecord) -> list[str]:
     movement = np.fmax((table["error_ratio"] - 1).abs() / RESIZED, table["shift"].abs() / SHIFTED)
     changes = pd.Series(model.index.isin(found.changed), index=model.index)
     terms = by_interest(changes, pd.Series(movement).groupby("term").max())
-    if found.answer in ("changes", "precision"):
+    if found.answer in _HAVE_A_LEAD:
         terms.insert(0, _lead(found)["term"])
     else:  # the last single coefficient is of the highest order, and most often what the study is about
         terms[:0] = model.index[~model["judged_as"].duplicated(keep=False)][-1:]

@@ -179,23 +179,13 @@ def test_the_answer_and_the_final_interval_are_right(name):
     assert stats.binomtest(runs.covers.sum(), 12, 0.92, alternative="less").pvalue > 0.01
 
 
-@pytest.fixture
-def real(external_path):
-    def fit(name):
-        case = json.loads(external_path("real/cases").with_suffix(".json").read_text())[name]
-        return lr.fit(case["formula"], lr.read_table(external_path(f"real/{name}")), **case["options"])
-
-    return fit
-
-
 @pytest.mark.long
-def test_real_studies_get_one_story(real):
-    assert lr.diagnose(real("produc"), focus="log(pcap)", **QUICK).does_it_matter().answer == "changes"
-    treatment = lr.improve(real("opt"), allow="fixed", max_steps=2, **QUICK).impact.loc["Group[T.T]"]
+def test_real_studies_get_one_story(real_study):
+    assert lr.diagnose(real_study("produc"), focus="log(pcap)", **QUICK).does_it_matter().answer == "changes"
+    treatment = lr.improve(real_study("opt"), allow="fixed", max_steps=2, **QUICK).impact.loc["Group[T.T]"]
     assert not treatment.changes and treatment.estimate_after == pytest.approx(-0.35, abs=0.05)
-    assert "ave(beertax, state)" in lr.improve(real("fatalities"), **QUICK).fit.formula
-    assert lr.diagnose(real("rmstudy"), **QUICK).advice().change[0] == "ident(Lab)"
-    assert lr.improve(real("vision"), n_sim=999, rng=1).trail.kind.tolist() == ["outlier"]
-    assert (
-        "One gross outlier" in (said := words(lr.diagnose(real("dietox"), **QUICK))) and "heavy" not in said
-    )
+    assert "ave(beertax, state)" in lr.improve(real_study("fatalities"), **QUICK).fit.formula
+    assert lr.diagnose(real_study("rmstudy"), **QUICK).advice().change[0] == "ident(Lab)"
+    assert lr.improve(real_study("vision"), n_sim=999, rng=1).trail.kind.tolist() == ["outlier"]
+    said = words(lr.diagnose(real_study("dietox"), **QUICK))
+    assert "One gross outlier" in said and "rows lie outside the limits" in said and "heavy" not in said

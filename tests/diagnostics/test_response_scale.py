@@ -112,7 +112,7 @@ def test_advice_starts_from_the_records(response, monkeypatch):
     for name in ("_MOST_FITTED", "_HOPELESS"):  # so that no scale is passed over
         monkeypatch.setattr(sys.modules[transforms.__module__], name, np.inf)
     fit, plain = (lr.fit(f"{left} ~ 1", DATA, method="ml") for left in (response, "y"))
-    offered = {change.term: change for change in transforms(fit._record, step_given=False)}
+    offered = {change.term: change for change in transforms(fit._record, step_given=False, steps_on=None)}
     assert set(offered) == {"sqrt(y)", "I(-1 / y)", "I(y^2)", "y"}
     expected = 160 * np.log(Y.var() / np.log(Y).var()) - 2 * np.log(Y).sum() + np.log(160)
     assert 2 * (fit.loglik - plain.loglik) + offered["y"].charge == pytest.approx(expected)

@@ -24,7 +24,7 @@ QUICK = {"n_sim": 199, "rng": 1, "checks": ["conditional_qq", "conditional_inter
 def with_outliers(fit, rows):
     """Return the answer for a diagnosis that found exactly these rows of the design to be outliers."""
     comparison = Comparison(every_term(fit._record), fit._record)
-    made = comparison.add_robust() | comparison.add_without(fit._record, np.asarray(rows, dtype=int))
+    made = comparison.add_robust() | comparison.add_without(comparison.first, np.asarray(rows, dtype=int))
     return Sensitivity._of(comparison.record("model", [] if made else ["any other analysis"]))
 
 

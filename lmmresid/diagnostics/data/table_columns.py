@@ -57,15 +57,16 @@ def as_written(fit: FitRecord, text: str) -> str:
 
 def refuse_response(fit: FitRecord, written: str, role: str) -> None:
     """Raise an error if a time, a subject or a coordinate is made of the response."""
-    response = _headers_in(fit, parse_formula(fit.formula).response)
-    if response and response <= _headers_in(fit, written):
+    response = headers_in(fit, parse_formula(fit.formula).response)
+    if response and response <= headers_in(fit, written):
         raise LmmresidError(
             f"The response cannot be {role}, but {written} is given as that. Along the response itself, "
             "even the residuals of a correct model correlate."
         )
 
 
-def _headers_in(fit: FitRecord, written: str) -> set[str]:
+def headers_in(fit: FitRecord, written: str) -> set[str]:
+    """Return the columns of the table that an expression uses."""
     return names_in(written).intersection(map(str, fit.data.columns))
 
 

@@ -158,7 +158,7 @@ def _label_column(heading: str, values: Iterable[Any]) -> Column:
 
 def _recorded_columns(fit: FitRecord, recorded: pd.DataFrame) -> list[Column]:
     """Return the row labels and the columns of the user's table, unrounded and under their own headers."""
-    columns = [_label_column(str(name), values) for name, values in recorded.items()]
+    columns = [Column(str(name), list(map(formats.recorded, values))) for name, values in recorded.items()]
     return [_label_column(row_word(fit), recorded.index), *columns]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lmmresid.advice.explanation import Cause, Explanation, telling_first
+from lmmresid.advice.explanation import Cause, Explanation, standing_failures, telling_first
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.errors import listing
 from lmmresid.report.text.frames import MOST_ROWS
@@ -69,9 +69,9 @@ def check_summary(check: CheckRecord) -> str:
 
 def failed_findings(result: DiagnosisRecord) -> list[str]:
     """Return the most telling findings of the failed checks, or else why the verdict fails without one."""
-    failed = telling_first(_failures(result))
-    lines = [wrapped(f"{check.title}: {check.finding}.", "  - ") for check in failed[:_MOST_FINDINGS]]
-    return lines or [wrapped(sentences.explanation(result), "  ")]
+    causes = [Cause.of(check) for check in telling_first(standing_failures(result))[:_MOST_FINDINGS]]
+    lines = [] if causes else [wrapped(sentences.explanation(result), "  ")]
+    return lines + _cause_lines(causes, result.interval, worst_outliers(result))
 
 
 def _failures(result: DiagnosisRecord) -> list[CheckRecord]:
@@ -85,11 +85,15 @@ def _excused_lines(result: DiagnosisRecord) -> list[str]:
 
 
 def _causes_section(causes: Sequence[Cause], interval: CheckRecord, rows: list[str]) -> list[str]:
+    heading = ["Likely causes" if len(causes) > 1 else "Likely cause"] if causes else []
+    return heading + _cause_lines(causes, interval, rows)
+
+
+def _cause_lines(causes: Sequence[Cause], interval: CheckRecord, rows: list[str]) -> list[str]:
     """Return the causes, with the outlying `rows` below the one that speaks of them, or else at the end."""
     lines = [wrapped(cause.words, "  - ") for cause in causes]
     at = next((at for at, cause in enumerate(causes, 1) if cause.check is interval), len(causes))
-    heading = ["Likely causes" if len(causes) > 1 else "Likely cause"] if causes else []
-    return [*heading, *lines[:at], *rows, *lines[at:]]
+    return [*lines[:at], *rows, *lines[at:]]
 
 
 def _advice_section(explained: Explanation, shell: Shell | None, most: int | None) -> list[str]:
@@ -104,6 +108,8 @@ def _advice_section(explained: Explanation, shell: Shell | None, most: int | Non
 def checks_in_short(result: DiagnosisRecord, shell: Shell | None) -> str:
     """Return which checks fail and which could not be made, and how to see them all."""
     failed = [check.name for check in telling_first(result.checks.values()) if not check.passed]
+    standing = {check.name for check in standing_failures(result)}
+    failed.sort(key=lambda name: name not in standing)
     words = "none fails"
     if failed:
         words = f"{len(failed)} of {len(result.checks)} failing: {listing(failed, _MOST_FAILURES)}"

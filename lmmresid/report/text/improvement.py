@@ -12,7 +12,7 @@ from lmmresid.report.text.diagnosis import (
 )
 from lmmresid.report.text.frames import table
 from lmmresid.report.text.layout import headed_lines, notes_section, paragraphs, wrapped
-from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section, worst_outliers
+from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section
 from lmmresid.report.text.sensitivity import sensitivity_section
 from lmmresid.wording import advice, sentences
 from lmmresid.wording.calls import Shell, final_model
@@ -46,7 +46,7 @@ def improvement_summary(
         )
         return paragraphs(*parts, [in_full])
     if not result.passed:
-        parts.append(["Still failing", *failed_findings(result), *worst_outliers(result)])
+        parts.append(["Still failing", *failed_findings(result)])
     lines = {} if result.passed else {"Checks": checks_in_short(result, shell)}
     lines |= {"Dropout": dropout_words(result.dropout)} if result.dropout else {}
     return paragraphs(

@@ -51,8 +51,8 @@ def downweighted_section(result: DiagnosisRecord, most: int) -> list[str]:
 
 
 def _rows_table(records: pd.DataFrame, most: int, beside: pd.DataFrame | None = None) -> str:
-    """Return rows of the user's table under their labels, unrounded, with our own figures `beside` them."""
-    shown = records.astype(object).map(formats.label)
+    """Return rows of the user's table under their labels, with our own figures `beside` them."""
+    shown = records.astype(object).map(formats.recorded)
     if beside is not None:
         shown = pd.concat([shown.reset_index(drop=True), beside.reset_index(drop=True)], axis=1)
     shown.index = pd.Index([formats.label(one) for one in records.index])

@@ -27,7 +27,7 @@ def sensitivity_section(found: SensitivityRecord, *, verbose: bool, passed: bool
 def _answer_lines(found: SensitivityRecord, passed: bool) -> list[str]:
     words, cells = sensitivity.to_report(found)
     lines = [sensitivity.title(passed=passed), wrapped(sensitivity.conclusion(found, passed=passed), "  ")]
-    lines += [wrapped(words, "  ")] if words else []
+    lines += [wrapped(f"{words} {sensitivity.focus_hint(found)}", "  ")] if words else []
     return lines if cells.empty else [*lines, textwrap.indent(table(cells), "  ")]
 
 

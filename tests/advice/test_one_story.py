@@ -1,0 +1,119 @@
+"""The parts of one output agree with each other, and a search with the diagnosis that it starts from."""
+
+import re
+
+import conclusions
+import numpy as np
+import pandas as pd
+import pytest
+import trials
+
+import lmmresid as lr
+from lmmresid.wording import formats
+
+QUICK = {"n_sim": 199, "rng": 1}
+TWO_FAULTS = {"effect": 1, "phi": 0.6, "bend": 0.2}
+
+
+def drawn(**design):
+    return trials.Trial(**design).draw(np.random.default_rng(1))
+
+
+def words(result):
+    return " ".join(result.summary().split())
+
+
+@pytest.fixture(scope="module")
+def two_faults():
+    return lr.fit(trials.INTERCEPTS, drawn(**TWO_FAULTS))
+
+
+def test_a_search_keeps_the_analyses_of_its_first_diagnosis_and_says_where_it_goes_back(two_faults, capsys):
+    better = lr.improve(two_faults, focus="arm:week", allow=["fixed", "correlation"], **QUICK)
+    assert better.trail.kind.tolist() == ["fixed", "correlation"]
+    errors = pd.DataFrame(better.to_dict()["does_it_matter"]["intervals"]).set_index("analysis").std_error
+    serial = lr.fit(trials.INTERCEPTS, drawn(**TWO_FAULTS), **trials.AR1).coefficients()
+    assert errors["first, robust"] == pytest.approx(two_faults.coefficients(robust=True).std_error.iloc[-1])
+    assert errors["first, ar1(week | subject)"] == pytest.approx(serial.std_error.iloc[-1], 1e-4)
+
+    capsys.readouterr()
+    lr.improve(two_faults, max_steps=1, **QUICK)
+    assert capsys.readouterr().err.splitlines()[2].startswith("Back to the first model. Let the errors")
+
+
+def test_an_offer_that_the_answer_speaks_of_is_printed(two_faults, monkeypatch):
+    monkeypatch.setattr("lmmresid.report.text.diagnosis._MOST_OFFERS", 0)
+    result = lr.diagnose(two_faults, focus="arm:week", **QUICK)
+    answer, offers = words(result).split("Likely cause")[0], words(result).split("What to try")[1]
+    named = [change for change in result.advice().change if change in answer]
+    assert named and named == [change for change in result.advice().change if change in offers]
+
+
+def test_the_focus_is_pointed_out_only_where_none_was_given(two_faults):
+    assert "name it with focus=" in words(lr.diagnose(two_faults, **QUICK))
+    assert "focus=" not in words(lr.diagnose(two_faults, focus="week", **QUICK))
+
+
+def test_an_estimate_that_moves_is_no_matter_of_precision_alone():
+    data = conclusions.confounded(np.random.default_rng(1))
+    result = lr.diagnose(lr.fit("y ~ x + (1 | subject)", data.assign(y=data.y + 3 * data.x)), **QUICK)
+    assert result.does_it_matter().answer == "precision"
+    assert re.search(r"for the size of an effect\. No conclusion changes, .* moves by", words(result))
+
+
+def test_a_curve_takes_the_place_of_a_predictor_in_other_units():
+    rng, subject = np.random.default_rng(1), np.arange(240) // 6
+    age = rng.uniform(60, 90, 240)
+    y = rng.normal(size=40)[subject] + 3 * np.sin((age - 60) / 3) + rng.normal(size=240)
+    fit = lr.fit("y ~ I((age - 75)/10) + (1 | subject)", {"y": y, "age": age, "subject": subject})
+    better = lr.improve(fit, allow="fixed", max_steps=1, **QUICK)
+    assert better.fit.formula == "y ~ ns(age, 6) + (1 | subject)"
+    assert better.impact.index.tolist() == ["Intercept", "I((age - 75) / 10)"]
+
+
+@pytest.mark.parametrize(("transform", "growth", "allowed"), [(np.log, 0.2, []), (np.sqrt, 0.5, ["log(y)"])])
+def test_a_column_that_holds_logarithms_or_roots_is_not_transformed_twice(transform, growth, allowed):
+    y = drawn(gap=2, trend=0.5, growth=growth).y
+    counts = np.ceil(np.exp(2 * y) if transform is np.log else 9 * y**2)
+    fit = lr.fit(trials.INTERCEPTS, drawn().assign(y=transform(counts)))
+
+    def scales(**options):
+        advice = lr.diagnose(fit, **QUICK, **options).advice()
+        return advice.change[advice.kind == "transform"].tolist()
+
+    assert scales(rounding=None) and scales() == allowed
+
+
+def test_a_variance_for_each_group_comes_with_its_cause(real_study):
+    said = words(lr.diagnose(real_study("rmstudy"), n_sim=999, rng=1))
+    assert "The mean and the covariance pass" in said and "ident(Lab)" in said
+    assert "Spread by Lab" in said.split("What to try")[0]
+
+
+def test_a_structure_that_passes_is_not_listed_as_still_failing(real_study):
+    better = lr.improve(real_study("btheb"), rng=1)
+    assert better.diagnosis.structure_passed and not better.diagnosis.checks["unequal_variance"].passed
+    assert "Unequal variances" not in words(better)
+
+
+def test_a_change_that_the_reported_interval_does_not_share_is_said_to_depend_on_the_analysis(real_study):
+    said = words(lr.diagnose(real_study("fatalities"), focus="beertax", **QUICK))
+    assert "beertax now differs from zero" in said
+    assert (
+        "The first conclusion stands with ave(beertax, state) and robust" in said and "-1.52 to 0.24" in said
+    )
+
+
+@pytest.mark.long
+def test_a_search_does_not_take_back_a_change_of_conclusion_that_the_diagnosis_found(real_study):
+    better = lr.improve(real_study("fatalities"), focus="beertax", **QUICK)
+    assert not better.impact.changes["beertax"]
+    assert better.to_dict()["does_it_matter"]["answer"] == better.before.does_it_matter().answer == "changes"
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(71.59998, "71.59998"), (10 / 3, "3.33333"), (1234567890123456.0, "1234567890123456"), (np.nan, "")],
+)
+def test_only_a_computed_fraction_is_shortened_in_a_table_of_rows(value, text):
+    assert formats.recorded(value) == text
