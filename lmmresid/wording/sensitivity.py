@@ -125,11 +125,15 @@ def _estimated(found: SensitivityRecord) -> list[str]:
 
 
 def figure_shows(found: SensitivityRecord) -> str:
-    """Return the first sentence under the figure of the intervals."""
-    design, shown, asked = found.question.fit.design, len(shown_terms(found)), len(_estimated(found))
+    """Return the first sentences under the figure of the intervals."""
+    question, terms = found.question, shown_terms(found)
+    design, shown, asked = question.fit.design, len(terms), len(_estimated(found))
     scale = f", on the scale of {design.response}" if design.scale.is_transformed else ""
     some = f", for {shown} of {asked:,} terms" if shown < asked else ""
-    return f"Estimates with 95% intervals{scale}{some}."
+    judged_as = found.table.loc[MODEL]["judged_as"].loc[terms]
+    wholes = [name for name in judged_as.unique() if question.judged_as.count(name) > 1]
+    joint = f" For {spoken_list(wholes)}, the whole term is judged." if wholes else ""
+    return f"Estimates with 95% intervals{scale}{some}.{joint}"
 
 
 def _others(found: SensitivityRecord) -> list[str]:

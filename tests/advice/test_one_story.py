@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import trials
+from matplotlib import pyplot
 
 import lmmresid as lr
 from lmmresid.wording import formats
@@ -39,6 +40,21 @@ def test_a_search_keeps_the_analyses_of_its_first_diagnosis_and_says_where_it_go
     capsys.readouterr()
     lr.improve(two_faults, max_steps=1, **QUICK)
     assert capsys.readouterr().err.splitlines()[2].startswith("Back to the first model. Let the errors")
+
+
+def test_the_forest_plot_names_each_analysis_in_full_and_inside_the_figure():
+    fit = lr.fit(trials.INTERCEPTS, drawn(phi=0.6, bend=0.2, effect=1))
+    figure = lr.diagnose(fit, **QUICK).does_it_matter().plot()
+    figure.draw_without_rendering()
+    names = {text.get_text(): text.get_window_extent().x0 for text in figure.axes[0].texts}
+    pyplot.close(figure)
+    assert max(map(len, names)) > 20 and not any("…" in name for name in names)
+    assert min(names.values()) > 0
+
+
+def test_a_figure_of_one_level_says_that_the_whole_term_is_judged():
+    fit = lr.fit("y ~ arm + factor(week) + (1 | subject)", drawn(phi=0.6))
+    assert "For factor(week), the whole term is judged." in lr.diagnose(fit, **QUICK)._repr_html_()
 
 
 def test_an_offer_that_the_answer_speaks_of_is_printed(two_faults, monkeypatch):
