@@ -296,7 +296,7 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
 def focus_hint(found: SensitivityRecord) -> str:
     """Return how to ask about another term, where the one that is reported was our own choice."""
     has_others = not found.question.is_chosen and len(set(found.question.judged_as)) > 1
-    return "For another term, name it with focus= or --focus." if has_others else ""
+    return "For another term, set the focus." if has_others else ""
 
 
 def caveats(found: SensitivityRecord) -> list[str]:

@@ -43,12 +43,13 @@ def test_a_search_keeps_the_analyses_of_its_first_diagnosis_and_says_where_it_go
 
 
 def test_the_forest_plot_names_each_analysis_in_full_and_inside_the_figure():
-    fit = lr.fit(trials.INTERCEPTS, drawn(phi=0.6, bend=0.2, effect=1))
+    data = drawn(**TWO_FAULTS).rename(columns={"week": "weeks_since_entry"})
+    fit = lr.fit(trials.INTERCEPTS.replace("week", "weeks_since_entry"), data)
     figure = lr.diagnose(fit, **QUICK).does_it_matter().plot()
     figure.draw_without_rendering()
     names = {text.get_text(): text.get_window_extent().x0 for text in figure.axes[0].texts}
     pyplot.close(figure)
-    assert max(map(len, names)) > 20 and not any("…" in name for name in names)
+    assert max(map(len, names)) > 30 and not any("…" in name for name in names)
     assert min(names.values()) > 0
 
 
@@ -66,8 +67,8 @@ def test_an_offer_that_the_answer_speaks_of_is_printed(two_faults, monkeypatch):
 
 
 def test_the_focus_is_pointed_out_only_where_none_was_given(two_faults):
-    assert "name it with focus=" in words(lr.diagnose(two_faults, **QUICK))
-    assert "focus=" not in words(lr.diagnose(two_faults, focus="week", **QUICK))
+    assert "set the focus" in words(lr.diagnose(two_faults, **QUICK))
+    assert "set the focus" not in words(lr.diagnose(two_faults, focus="week", **QUICK))
 
 
 def test_an_estimate_that_moves_is_no_matter_of_precision_alone():
