@@ -114,6 +114,12 @@ def taken_back(better: ImprovementRecord) -> str:
     return " ".join(words)
 
 
+def impact_key(better: ImprovementRecord) -> str:
+    """Return what the star in the `impact_cells` means, if they have one."""
+    is_used = CHANGED in set(impact_cells(better).cells[""])
+    return f" ({CHANGED} marks a changed conclusion about the term)" if is_used else ""
+
+
 def impact_words(better: ImprovementRecord) -> str:
     """Return the sentences on how to read the estimates before and after, if any are needed."""
     before, after = better.before.fit.design, better.fit.design

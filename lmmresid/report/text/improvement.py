@@ -16,7 +16,6 @@ from lmmresid.report.text.outliers import MOST_NAMED, downweighted_section
 from lmmresid.report.text.sensitivity import sensitivity_section
 from lmmresid.wording import advice, sentences
 from lmmresid.wording.calls import Shell, final_model
-from lmmresid.wording.coefficients import CHANGED
 from lmmresid.wording.dropout import dropout_words
 
 
@@ -68,8 +67,7 @@ def _impact_section(better: ImprovementRecord) -> list[str]:
     shown = advice.impact_cells(better)
     if shown.cells.empty:
         return []
-    key = f" ({CHANGED} marks a changed conclusion about the term)" if CHANGED in set(shown.cells[""]) else ""
-    lines = [f"Before and after{key}", table(shown.cells)]
+    lines = [f"Before and after{advice.impact_key(better)}", table(shown.cells)]
     if shown.omitted:
         lines.append(f"  ... and {shown.omitted:,} more terms, which move less")
     words = advice.impact_words(better)
