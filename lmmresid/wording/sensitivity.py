@@ -184,7 +184,9 @@ def _what_changes(found: SensitivityRecord) -> str:
     now = f"p = {new}".replace("= <", "< ")
     words = f"{clause[0].upper()}{clause[1:]}, {name} {change} ({now}, from {old})."
     words += _what_it_depends_on(found, lead)
-    return words + (f" The conclusion also changes for {listing(others, 2)}." if others else "")
+    alike = {row["judged_as"] for row in rows if row["analysis"] == lead["analysis"]}
+    start = "The" if alike.issuperset(others) else "In some analyses the"
+    return words + (f" {start} conclusion also changes for {listing(others, 2)}." if others else "")
 
 
 def _what_it_depends_on(found: SensitivityRecord, lead: Row) -> str:

@@ -128,6 +128,13 @@ def test_a_search_does_not_take_back_a_change_of_conclusion_that_the_diagnosis_f
     assert better.to_dict()["does_it_matter"]["answer"] == better.before.does_it_matter().answer == "changes"
 
 
+@pytest.mark.long
+def test_a_change_under_another_analysis_is_not_laid_to_the_final_model(real_study):
+    better = lr.improve(real_study("produc"), rng=1)
+    assert not better.impact.changes["log(pcap)"]
+    assert "In some analyses the conclusion also changes for log(pcap)." in words(better)
+
+
 @pytest.mark.parametrize(
     ("value", "text"),
     [(71.59998, "71.59998"), (10 / 3, "3.33333"), (1234567890123456.0, "1234567890123456"), (np.nan, "")],
