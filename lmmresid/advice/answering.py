@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from lmmresid.advice.absorption import OF_THE_MEAN, has_wrong_mean, shifts_an_estimate
 from lmmresid.advice.ranking import Offer
 from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
@@ -10,7 +11,6 @@ from lmmresid.diagnostics.outliers import outlier_rows
 from lmmresid.model import FitRecord
 
 FINAL = "final"
-_OF_THE_MEAN = ("missing_fixed", "linearity")
 _OF_THE_VARIANCES = ("unequal_variance", "variance_trend", "group_spread")
 
 
@@ -28,8 +28,9 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
         return comparison.record(MODEL, _unsuited(result))
     reported = ROBUST if has_robust else MODEL
     structural = [offer for offer in compared if offer.change.kind != "outlier" and offer.is_sound]
-    if structural and not result.only_normality_fails:
-        best = analyses[structural[0]]
+    fit_to_report = [offer for offer in structural if not _absorbs_misfit(offer, result)]
+    if fit_to_report and not result.only_normality_fails:
+        best = analyses[fit_to_report[0]]
         reported = best.name
         # Robust errors allow for much that a single change leaves wrong.
         is_enough = len(structural) == 1 and structural[0].change.kind != "fixed"
@@ -40,7 +41,7 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     cluster = comparison.cluster if has_robust else None
     untried = _untried(result, answered, cluster, any_analysis=has_robust or has_trimmed or bool(compared))
     links_rows = [offer for offer in structural if offer.change.kind in ("random", "correlation")]
-    if cluster in (None, "row") and links_rows and structural[0] not in links_rows:
+    if cluster in (None, "row") and links_rows and fit_to_report[0] not in links_rows:
         untried.append("no single change mends all that is wrong")
     return comparison.record(reported, untried)
 
@@ -73,6 +74,14 @@ def answer_for_search(
     return comparison.record(reported, untried)
 
 
+def _absorbs_misfit(offer: Offer, result: DiagnosisRecord) -> bool:
+    return (
+        offer.change.kind == "variance"
+        and has_wrong_mean(result)
+        and shifts_an_estimate(result.question, result.fit, offer.fit)
+    )
+
+
 def _of_offer(offer: Offer) -> Analysis:
     change = offer.change
     return Analysis(change.term, change.heading, f"with {change.heading}", offer.fit)
@@ -102,7 +111,7 @@ def _untried(
     """
 
     def is_allowed_for(check: CheckRecord) -> bool:
-        if check.family in _OF_THE_MEAN or cluster is None:
+        if check.family in OF_THE_MEAN or cluster is None:
             return False
         return cluster != "row" or check.family in _OF_THE_VARIANCES
 
@@ -110,7 +119,7 @@ def _untried(
     left = [check for check in faults if not (check.slight or check in answered or is_allowed_for(check))]
     parts: dict[str, str] = {}
     for check in left:
-        parts.setdefault("mean" if check.family in _OF_THE_MEAN else "covariance", check.title)
+        parts.setdefault("mean" if check.family in OF_THE_MEAN else "covariance", check.title)
     untried = _unsuited(result) + [
         f'no model with the right {part} was found (the check "{title}" fails)'
         for part, title in parts.items()

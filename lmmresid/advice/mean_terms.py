@@ -12,10 +12,13 @@ from lmmresid.diagnostics.data.table_columns import headers_in
 from lmmresid.diagnostics.extensions import Extension, Predictor
 from lmmresid.errors import LmmresidError
 from lmmresid.formula.editing import WrittenFormula
+from lmmresid.formula.expressions import parse
 from lmmresid.model import FitRecord
+from lmmresid.model.like_with_like import term_columns
 
 _MOST_VISITS_AS_LEVELS = 8  # a mean for each of more values costs more than a spline, and reads no better
 _SPLINE_DF = (3, 6)  # for a curve that levels off, and for a wave; the second has all knots of the first
+_SPLINES = ("ns", "bs")
 _VALUES_PER_DF = 2  # with fewer distinct values, a spline is nearly a mean for each
 _CENTRE_DIGITS = 2  # of the standard deviation: near enough to the mean, and short to read
 _STRAIGHT = 1e-10  # a variable whose correlation with x is this near one is x in other units
@@ -42,17 +45,25 @@ def _curves(fit: FitRecord, number: Predictor) -> Iterator[Change]:
     if not _has(fit, number.values):
         yield changes.fixed(number.text, about=column)
         return
-    if power := next((power for power in (2, 3) if not _has(fit, number.values**power)), None):
-        yield changes.fixed(f"I({number.text}^{power})", f"I({_centred(fit, number)}^{power})", about=column)
     variables = WrittenFormula.parse(fit.formula).fixed_variables
     own = [one for one in variables if headers_in(fit, one) == {unquoted(column)}]
+    power = next((power for power in (2, 3) if not _has(fit, number.values**power)), None)
+    if power and not any(parse(one).function in _SPLINES for one in own):
+        yield changes.fixed(f"I({number.text}^{power})", f"I({_centred(fit, number)}^{power})", about=column)
     count = len(np.unique(number.values))
-    if 3 < count <= _MOST_VISITS_AS_LEVELS:
+    # With three values a square is a mean for each already, but only a factor also enters the products.
+    fewest = 3 if _is_in_a_product(fit, unquoted(column)) else 4
+    if fewest <= count <= _MOST_VISITS_AS_LEVELS:
         yield changes.curve(f"factor({column})", own, about=column)
     straight = [one for one in own if _is_straight(fit, one, number)]
     for df in _SPLINE_DF:
         if count > _VALUES_PER_DF * df:
             yield changes.curve(f"ns({x}, {df})", straight, about=column)
+
+
+def _is_in_a_product(fit: FitRecord, header: str) -> bool:
+    terms = term_columns(fit, fit.design.rows)
+    return any(len(term.variables) > 1 and header in map(str, term.sources) for term in terms)
 
 
 def _product(fit: FitRecord, first: Predictor, second: Predictor) -> str:

@@ -193,7 +193,8 @@ def _without_artefacts(trials: list[Trial], fitter: Fitter) -> list[Trial]:
     """Return the trials without those that gain only because the other part of the model is wrong.
 
     A fixed term must still gain beside the best change of the covariance, and such a change beside a fixed
-    term that goes before it.
+    term that goes before it. A transformation must gain beside the best random term, as slopes that differ
+    make the curves fan out on any scale.
     """
     fixed = [one for one in trials if one.change.kind == "fixed"]
     of_covariance = [one for one in trials if one.change.kind in _OF_THE_COVARIANCE]
@@ -214,7 +215,9 @@ def _without_artefacts(trials: list[Trial], fitter: Fitter) -> list[Trial]:
     real += [
         one for one in of_covariance if gains_beside(one, [first for first in real if _leads(first, one)])
     ]
-    return [one for one in trials if one in real or one not in (*fixed, *of_covariance)]
+    random = [one for one in trials if one.change.kind == "random"]
+    real += [one for one in trials if one.change.kind == "transform" and gains_beside(one, random)]
+    return [one for one in trials if one in real or one.change.kind == "outlier"]
 
 
 def _leads(first: Trial, other: Trial) -> bool:
@@ -227,7 +230,7 @@ def _leads(first: Trial, other: Trial) -> bool:
 
 
 def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
-    """Return the trials by their gain, each after a change of the mean that leads it.
+    """Return the trials by their gain, each after the best fixed term and scale that lead it.
 
     While the structure fails, rows and levels that are singled out wait for any strong change of it, unless
     they are gross outliers.
@@ -235,7 +238,12 @@ def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
     waits = not (result.only_normality_fails or error_pattern(result).are_gross)
 
     def gain_in_line(trial: Trial) -> float:
-        leader = max((gain_in_line(one) for one in trials if _leads(one, trial)), default=math.inf)
+        leaders = [one for one in trials if _leads(one, trial)]
+        best_of_each_kind = [
+            max(gain_in_line(one) for one in leaders if one.change.kind == kind)
+            for kind in {one.change.kind for one in leaders}
+        ]
+        leader = min(best_of_each_kind, default=math.inf)
         gain = min(trial.gain, STRONG_GAIN if trial.change.singles_out and waits else math.inf)
         return min(gain, math.nextafter(leader, 0))
 

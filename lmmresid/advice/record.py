@@ -44,6 +44,8 @@ class ImprovementRecord:
     steps: tuple[Step, ...]
     undone: tuple[str, ...]
     other_scale: str | None  # a transformed response that was tried, and did not do what it was made for
+    absorbing: tuple[str, ...]  # variance functions that were given up, as they took up the mean's misfit
+    passed_with: tuple[str, ...]  # the changes of a model that passed, but fits worse than the final one
     ending: Ending
     is_restricted: bool  # only some kinds of change were allowed
     n_tried: int

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from lmmresid.advice import changes
+from lmmresid.advice.absorption import has_wrong_mean, shifts_an_estimate
 from lmmresid.advice.answering import answer_for_diagnosis, answer_for_search
 from lmmresid.advice.changes import KINDS, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter
@@ -154,15 +155,36 @@ class _Search:
                 end = self._walk(self._states[0], kinds)
                 if not end.is_defensible:
                     end = self._walk(end.before_transform, [kind for kind in kinds if kind != "transform"])
+                if absorbing := self._absorbing_steps(end):
+                    others: list[Kind] = [kind for kind in kinds if kind not in ("transform", "variance")]
+                    end = self._walk(absorbing[-1].parent or end, others)
                 if not end.result.passed:
                     self._try_first_offers()
                 ending = end.ending
             except KeyboardInterrupt:
                 ending = "interrupted"
-            best = max(
-                (state for state in self._states if state.is_defensible), key=lambda state: state.merit
-            )
+            fair = [
+                state for state in self._states if state.is_defensible and not self._absorbing_steps(state)
+            ]
+            best = max(fair, key=lambda state: state.merit)
             return self._record(best, "passed" if best.result.passed else ending or "nothing helps", kinds)
+
+    def _absorbing_steps(self, state: _State) -> list[_State]:
+        """Return where a model whose mean is still wrong got a variance function that shifted an estimate.
+
+        The latest comes first.
+        """
+        kept, found = state.changes if state.steps and has_wrong_mean(state.result) else [], []
+        while state.parent:
+            change, fits = state.changes[-1], (state.parent.result.fit, state.result.fit)
+            if (
+                change.kind == "variance"
+                and change in kept
+                and shifts_an_estimate(self._first.question, *fits)
+            ):
+                found.append(state)
+            state = state.parent
+        return found
 
     def _walk(self, state: _State, kinds: list[Kind]) -> _State:
         """Return the state at which the best changes from this one end."""
@@ -290,6 +312,9 @@ class _Search:
             state for state in self._states if state.transform and not (state.is_defensible or best.transform)
         ]
         other_scale = max(given_up, key=lambda state: state.merit).result.fit if given_up else None
+        better = [state for state in self._states if state.is_defensible and state.merit > best.merit]
+        absorbing = [one.changes[-1].term for state in better for one in self._absorbing_steps(state)]
+        passing = [state for state in self._states if state.result.passed and not best.result.passed]
         sensitivity = None
         if not self._first.passed or self._first.chosen_question:
             # After Ctrl-C the user does not wait for the offers to be fitted.
@@ -304,6 +329,8 @@ class _Search:
             steps=best.steps,
             undone=tuple(term for term in made if term not in kept),
             other_scale=other_scale.design.response if other_scale else None,
+            absorbing=tuple(dict.fromkeys(term for term in absorbing if term not in kept)),
+            passed_with=tuple(change.term for state in passing[:1] for change in state.changes),
             ending=ending,
             is_restricted=len(kinds) < len(KINDS),
             n_tried=self._n_tried,

@@ -47,7 +47,7 @@ class WrittenFormula:
                 term = "".join(
                     new if piece in variables else {"*": " * "}.get(piece, piece) for piece in pieces
                 )
-                stands_alone |= sign == "+" and new in split(term, r"\*")
+            stands_alone |= sign == "+" and new in split(term, r"\*")
             terms.append((sign, term))
         replaced = replace(self, terms=tuple(dict.fromkeys(terms)))
         return replaced if stands_alone else replaced.with_term(new)

@@ -11,11 +11,13 @@ import pandas as pd
 from lmmresid.core.arguments import one_or_several
 from lmmresid.core.array_types import Floats
 from lmmresid.core.backticks import unquoted
+from lmmresid.core.cache import cached
 from lmmresid.errors import LmmresidError, unknown_name
 from lmmresid.formula.syntax import split
 from lmmresid.formula.values import spelled
 from lmmresid.model.like_with_like import carried, term_columns
 from lmmresid.model.record import FitRecord
+from lmmresid.model.reference_points import reference_points
 
 Focus = str | Sequence[str] | None
 
@@ -58,6 +60,11 @@ class Question:
     @property
     def is_chosen(self) -> bool:
         return bool(self.options)
+
+    @cached
+    def conditions(self) -> dict[str, list[str]]:
+        """Where each coefficient holds whose term is also part of a product."""
+        return reference_points(self.fit)
 
     def options_for(self, fit: FitRecord) -> dict[str, Any]:
         """Return the options that ask this of a changed model, or none if they mean something else there."""

@@ -107,10 +107,17 @@ def step_words(result: DiagnosisRecord, step: Step | None) -> str:
 
 def taken_back(better: ImprovementRecord) -> str:
     """Return the sentences on the changes that the final model no longer has."""
-    others = [term for term in better.undone if term != better.other_scale]
+    others = [term for term in better.undone if term not in (better.other_scale, *better.absorbing)]
     words = [f"Tried and taken back: {listing(others)}."] if others else []
     if better.other_scale:
         words.insert(0, f"The scale {better.other_scale} was given up, since the model still fails on it.")
+    if better.absorbing:
+        words.append(
+            f"The variance {listing(better.absorbing)} was given up: the mean is still wrong, so its weights "
+            f"changed what the estimates stand for."
+        )
+    if better.passed_with:
+        words.append(f"The model with {listing(better.passed_with)} passed, but its BIC is far worse.")
     return " ".join(words)
 
 

@@ -72,12 +72,23 @@ def finding(found: SensitivityRecord) -> str:
 def estimates_in_prose(found: SensitivityRecord) -> str:
     """Return the intervals to report as one sentence."""
     parts = [
-        f"{term} was {one['estimate']} (95% interval {one['95% interval']})"
+        f"{term}{_where(found, str(term))} was {one['estimate']} (95% interval {one['95% interval']})"
         for term, one in _reported_cells(found).iterrows()
         if one["estimate"]
     ]
     clause = _reported_clause(found)
     return f"{clause[0].upper()}{clause[1:]}, {spoken_list(parts)}." if parts else ""
+
+
+def _where(found: SensitivityRecord, term: str) -> str:
+    """Return the words that keep a coefficient under a product from being read as an overall effect."""
+    conditions = found.question.conditions.get(term)
+    return f" at {spoken_list(conditions)}" if conditions else ""
+
+
+def _name_of(found: SensitivityRecord, row: Row) -> str:
+    """Return what is judged in a row of the table."""
+    return f"{row['judged_as']}{_where(found, row['term'])}"
 
 
 def _reported_terms(found: SensitivityRecord) -> list[str]:
@@ -159,10 +170,16 @@ def _subject(found: SensitivityRecord) -> str:
     if not question.is_chosen:
         return "the fixed effects"
     if len(terms) <= 2:
-        return spoken_list(terms)
+        return spoken_list(terms) + (" as a whole" if _has_chosen_whole_term(found) else "")
     if len(question.comparisons) == 1 and question.only_compares:
         return f"the {len(terms)} differences from {formats.label(question.comparisons[0].reference)}"
     return f"the {len(terms)} terms in focus"
+
+
+def _has_chosen_whole_term(found: SensitivityRecord) -> bool:
+    """Whether coefficients are listed for the user of which only the joint test is judged."""
+    question = found.question
+    return question.is_chosen and len(set(question.judged_as)) < len(question.judged_as)
 
 
 def _what_changes(found: SensitivityRecord) -> str:
@@ -170,21 +187,23 @@ def _what_changes(found: SensitivityRecord) -> str:
     rows = _rows(found, found.table["changes"])
     lead = _lead(found)
     before = _row(found, MODEL, lead["term"])
-    name, clause = lead["judged_as"], found.analyses[lead["analysis"]].clause
+    name, clause = _name_of(found, lead), found.analyses[lead["analysis"]].clause
     old, new = formats.p_column(one["judged_p_value"] for one in (before, lead))
-    others = [one for one in dict.fromkeys(row["judged_as"] for row in rows) if one != name]
+    others = [one for one in dict.fromkeys(_name_of(found, row) for row in rows) if one != name]
     if _is_borderline(found, lead):
         words = (
             f"For {name}, p is {old} {found.analyses[MODEL].clause} and {new} {clause}, so it is undecided."
         )
         return words + (f" So too {listing(others, 2)}." if others else "")
     was_clear, is_clear = (one["judged_p_value"] < 1 - LEVEL for one in (before, lead))
-    verb = "differs from zero" if found.question.judged_as.count(name) == 1 else "shows an effect"
+    verb = (
+        "differs from zero" if found.question.judged_as.count(lead["judged_as"]) == 1 else "shows an effect"
+    )
     change = "changes sign" if was_clear and is_clear else f"{'no longer' if was_clear else 'now'} {verb}"
     now = f"p = {new}".replace("= <", "< ")
     words = f"{clause[0].upper()}{clause[1:]}, {name} {change} ({now}, from {old})."
     words += _what_it_depends_on(found, lead)
-    alike = {row["judged_as"] for row in rows if row["analysis"] == lead["analysis"]}
+    alike = {_name_of(found, row) for row in rows if row["analysis"] == lead["analysis"]}
     start = "The" if alike.issuperset(others) else "In some analyses the"
     return words + (f" {start} conclusion also changes for {listing(others, 2)}." if others else "")
 
@@ -211,27 +230,29 @@ def _what_it_depends_on(found: SensitivityRecord, lead: Row) -> str:
 
 def _what_moves(found: SensitivityRecord) -> str:
     lead = _lead(found)
-    name, ratio = lead["judged_as"], lead["error_ratio"]
+    name, ratio = _name_of(found, lead), lead["error_ratio"]
     moves = []
     if abs(lead["shift"]) > SHIFTED:
         moves.append(f"{name} moves by {abs(lead['shift']):.1f} standard errors")
     if abs(ratio - 1) > RESIZED:
         error = "its standard error" if moves else f"the standard error of {name}"
         moves.append(f"{error} is {abs(ratio - 1):.0%} {'larger' if ratio > 1 else 'smaller'}")
-    return f"No conclusion changes, but {found.analyses[lead['analysis']].clause}, {' and '.join(moves)}."
+    same = "No conclusion about a whole term" if _has_chosen_whole_term(found) else "No conclusion"
+    return f"{same} changes, but {found.analyses[lead['analysis']].clause}, {' and '.join(moves)}."
 
 
 def _lead(found: SensitivityRecord) -> Row:
     """Return the row that the answer rests on.
 
-    A clear change goes first, then one on the model's own scale, and then the reported analysis.
+    A clear change goes first, then one on the model's own scale, then an overall effect, and then the
+    reported analysis.
     """
     table = found.table
     rows = _rows(found, table["changes"]) or _rows(found, table["moves"])
 
     order = list(found.analyses)
 
-    def weight(row: Row) -> tuple[bool, bool, bool, int, float, float]:
+    def weight(row: Row) -> tuple[bool, bool, bool, bool, int, float, float]:
         before = _row(found, MODEL, row["term"])
         size = _movement(row)
         if row["changes"]:
@@ -240,6 +261,7 @@ def _lead(found: SensitivityRecord) -> Row:
         return (
             not _is_borderline(found, row),
             not found.scale_of(row["analysis"]),
+            not _where(found, row["term"]),
             row["analysis"] == found.reported,
             -order.index(row["analysis"]),
             round(size, SAME_MOVE_DECIMALS),
@@ -285,20 +307,18 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     lead = f"{verb}, {_reported_clause(found)}"
     if len(terms) > 1:
         return f"{lead}:", cells
-    row = rows[terms[0]]
+    row, where = rows[terms[0]], _where(found, terms[0])
     if found.question.judged_as.count(row["judged_as"]) > 1 and not math.isnan(row["judged_p_value"]):
-        return (
-            f"{lead}: {row['judged_as']} as a whole has {p_text(row['judged_p_value'])}.",
-            pd.DataFrame(),
-        )
+        whole = f"{row['judged_as']}{where or ' as a whole'}"
+        return f"{lead}: {whole} has {p_text(row['judged_p_value'])}.", pd.DataFrame()
     estimate, interval, _ = cells.iloc[0]
-    return f"{lead}: {cells.index[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
+    return f"{lead}: {cells.index[0]}{where} is {estimate} (95% interval {interval}).", pd.DataFrame()
 
 
-def focus_hint(found: SensitivityRecord) -> str:
+def focus_hint(found: SensitivityRecord, *, in_shell: bool) -> str:
     """Return how to ask about another term, where the one that is reported was our own choice."""
     has_others = not found.question.is_chosen and len(set(found.question.judged_as)) > 1
-    return "For another term, set the focus." if has_others else ""
+    return f"For another term, use {'--focus' if in_shell else 'focus='}." if has_others else ""
 
 
 def caveats(found: SensitivityRecord) -> list[str]:

@@ -67,8 +67,8 @@ def test_an_offer_that_the_answer_speaks_of_is_printed(two_faults, monkeypatch):
 
 
 def test_the_focus_is_pointed_out_only_where_none_was_given(two_faults):
-    assert "set the focus" in words(lr.diagnose(two_faults, **QUICK))
-    assert "set the focus" not in words(lr.diagnose(two_faults, focus="week", **QUICK))
+    assert "use focus=" in words(lr.diagnose(two_faults, **QUICK))
+    assert "focus=" not in words(lr.diagnose(two_faults, focus="week", **QUICK))
 
 
 def test_an_estimate_that_moves_is_no_matter_of_precision_alone():

@@ -31,7 +31,11 @@ def diagnosis_summary(
         headline.append(wrapped(sentences.explanation(result)))
     outlying = [] if verbose or result.passed else worst_outliers(result)
     found = explained.sensitivity
-    answer = sensitivity_section(found, verbose=verbose, passed=result.passed) if found else []
+    answer = (
+        sensitivity_section(found, verbose=verbose, passed=result.passed, in_shell=bool(shell))
+        if found
+        else []
+    )
     parts = [headline, answer, _causes_section(explained.causes, result.interval, outlying)]
     if not result.passed:
         parts.append(_advice_section(explained, shell, None if verbose else _MOST_OFFERS))

@@ -28,7 +28,12 @@ def improvement_summary(
     parts = [caution_section(result), [wrapped(advice.outcome(better)), *fault, wrapped(better.stopped)]]
     if better.sensitivity:
         parts.append(
-            sensitivity_section(better.sensitivity, verbose=details is not None, passed=better.before.passed)
+            sensitivity_section(
+                better.sensitivity,
+                verbose=details is not None,
+                passed=better.before.passed,
+                in_shell=bool(shell),
+            )
         )
     if better.steps:
         parts += [

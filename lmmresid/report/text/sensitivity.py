@@ -9,9 +9,9 @@ from lmmresid.report.text.layout import paragraphs, wrapped
 from lmmresid.wording import sensitivity
 
 
-def sensitivity_summary(found: SensitivityRecord, *, passed: bool = False) -> str:
+def sensitivity_summary(found: SensitivityRecord, *, passed: bool = False, in_shell: bool = False) -> str:
     """Return the answer, the intervals of each analysis, and the caveats."""
-    lines = _answer_lines(found, passed)
+    lines = _answer_lines(found, passed, in_shell)
     if len(found.analyses) > 1 and not found.table.empty:
         lines += _table_lines(found)
     if caveats := sensitivity.caveats(found):
@@ -19,15 +19,19 @@ def sensitivity_summary(found: SensitivityRecord, *, passed: bool = False) -> st
     return paragraphs(lines)
 
 
-def sensitivity_section(found: SensitivityRecord, *, verbose: bool, passed: bool) -> list[str]:
+def sensitivity_section(
+    found: SensitivityRecord, *, verbose: bool, passed: bool, in_shell: bool
+) -> list[str]:
     """Return the lines within a longer summary: the answer alone, or all of it if `verbose`."""
-    return [sensitivity_summary(found, passed=passed)] if verbose else _answer_lines(found, passed)
+    if verbose:
+        return [sensitivity_summary(found, passed=passed, in_shell=in_shell)]
+    return _answer_lines(found, passed, in_shell)
 
 
-def _answer_lines(found: SensitivityRecord, passed: bool) -> list[str]:
+def _answer_lines(found: SensitivityRecord, passed: bool, in_shell: bool) -> list[str]:
     words, cells = sensitivity.to_report(found)
     lines = [sensitivity.title(passed=passed), wrapped(sensitivity.conclusion(found, passed=passed), "  ")]
-    lines += [wrapped(f"{words} {sensitivity.focus_hint(found)}", "  ")] if words else []
+    lines += [wrapped(f"{words} {sensitivity.focus_hint(found, in_shell=in_shell)}", "  ")] if words else []
     return lines if cells.empty else [*lines, textwrap.indent(table(cells), "  ")]
 
 

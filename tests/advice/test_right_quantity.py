@@ -1,0 +1,108 @@
+"""What is reported stands for what was asked: under a wrong mean, under a product, and on a needless scale."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import trials
+
+import lmmresid as lr
+from lmmresid.formula.editing import WrittenFormula
+from lmmresid.model.reference_points import reference_points
+
+QUICK = {"n_sim": 199, "rng": 1}
+SLOPE = "arm[T.drug]:week"
+
+
+def drawn(**design):
+    return trials.Trial(**design).draw(np.random.default_rng(1))
+
+
+def words(result):
+    return " ".join(result.summary().split())
+
+
+def reported(result):
+    answer = result.to_dict()["does_it_matter"]
+    return next(row for row in answer["intervals"] if row["analysis"] == answer["reported"])
+
+
+@pytest.fixture(scope="module")
+def growth():
+    """Synthetic curves that part only late, when the errors are largest, and their least-squares slope."""
+    data = drawn(weeks=10, trend=0, intercept_sd=0)
+    late = (data.arm == "drug") * np.maximum(data.week - 3, 0) ** 2 / 4
+    data["y"] = 20 + data.week**2 / 2 + late + (data.y - 10) * np.exp(0.35 * data.week) / 4
+    slopes = {arm: np.polyfit(own.week, own.y, 1)[0] for arm, own in data.groupby("arm")}
+    return data, slopes["drug"] - slopes["control"]
+
+
+def test_a_diagnosis_does_not_report_a_variance_that_absorbs_a_bend(growth):
+    data, slope = growth
+    result = lr.diagnose(lr.fit(trials.INTERCEPTS, data), focus=SLOPE, **QUICK)
+    weighted = lr.fit(trials.INTERCEPTS, data, variance="ident(week)").coefficients().estimate[SLOPE]
+    assert weighted < 0.6 * slope and "ident(week)" in result.advice().change.tolist()
+    assert reported(result)["estimate"] == pytest.approx(slope, rel=0.05)
+
+
+def test_a_search_gives_up_a_variance_that_absorbs_a_bend(growth):
+    data, slope = growth
+    better = lr.improve(lr.fit(trials.INTERCEPTS, data), focus=SLOPE, allow=["variance", "random"], **QUICK)
+    assert "variance" not in better.trail.kind.tolist() and "the mean is still wrong" in words(better)
+    assert reported(better)["estimate"] == pytest.approx(slope, rel=0.05)
+
+
+def test_slopes_that_fan_out_are_no_reason_for_another_scale():
+    data = drawn(trend=1, slope_sd=0.25, slope_correlation=0.8, intercept_sd=2, error_sd=0.3)
+    advice = lr.diagnose(lr.fit(trials.INTERCEPTS, data.assign(y=data.y + 30)), **QUICK).advice()
+    assert "(0 + week | subject)" in advice.change.tolist() and "transform" not in advice.kind.tolist()
+
+
+def test_three_visits_get_a_mean_each_where_the_arms_bend_apart():
+    data = drawn(weeks=3, subjects=80)
+    data["y"] += (data.week == 1) * np.where(data.arm == "drug", 3, 0.5)
+    better = lr.improve(lr.fit(trials.INTERCEPTS, data), **QUICK)
+    assert better.fit.formula == "y ~ arm * factor(week) + (1 | subject)"
+
+
+def test_no_power_is_added_to_a_spline():
+    data = drawn(weeks=14, bend=1, error_sd=0.1)
+    advice = lr.diagnose(lr.fit("y ~ ns(week, 3) + (1 | subject)", data), **QUICK).advice()
+    assert advice.change[advice.kind == "fixed"].tolist() == ["ns(week, 6)"]
+
+
+def test_a_curve_that_stands_in_the_formula_is_not_added_again():
+    formula = WrittenFormula.parse("y ~ ns(x, 3) * a + b:x").with_variables_replaced(["x"], "ns(x, 3)")
+    assert str(formula) == "y ~ ns(x, 3) * a + b:ns(x, 3)"
+
+
+@pytest.mark.parametrize(
+    ("fixed", "expected"),
+    [
+        ("arm + week", {}),
+        ("arm * week", {"arm[T.drug]": ["week = 0"], "week": ["arm = control"]}),
+        ("week + arm:week", {"week": ["arm = control"]}),
+        ("C(arm, Sum) * week", {"C(arm, Sum)[S.control]": ["week = 0"]}),
+        (
+            "arm * I(week > 2)",
+            {"arm[T.drug]": ["I(week > 2) = FALSE"], "I(week > 2)": ["arm = control"]},
+        ),
+    ],
+)
+def test_a_coefficient_under_a_product_holds_at_a_reference_point(fixed, expected):
+    assert reference_points(lr.fit(f"y ~ {fixed} + (1 | subject)", drawn())._record) == expected
+
+
+def test_the_answer_says_where_such_a_coefficient_holds():
+    data = drawn(phi=0.6)
+    data["arm"] = pd.Categorical(data.arm, ["drug", "control"])
+    result = lr.diagnose(lr.fit(trials.INTERCEPTS, data), focus="week", **QUICK)
+    own = data[data.arm == "drug"]
+    assert result.fit.coefficients().estimate["week"] == pytest.approx(np.polyfit(own.week, own.y, 1)[0])
+    assert ": week at arm = drug is " in words(result) and "week at arm = drug was " in result.paragraph()
+
+
+def test_the_answer_says_that_only_the_whole_of_a_chosen_term_is_judged():
+    fit = lr.fit("y ~ arm * factor(week) + (1 | subject)", drawn(effect=1, slope_sd=0.5))
+    assert "about arm:factor(week) as a whole stay the same" in words(
+        lr.diagnose(fit, focus="arm:week", **QUICK)
+    )
