@@ -26,26 +26,30 @@ def reported(result):
     return next(row for row in answer["intervals"] if row["analysis"] == answer["reported"])
 
 
-@pytest.fixture(scope="module")
-def growth():
+def growth(bend=0.5, spread=0.35):
     """Synthetic curves that part only late, when the errors are largest, and their least-squares slope."""
     data = drawn(weeks=10, trend=0, intercept_sd=0)
     late = (data.arm == "drug") * np.maximum(data.week - 3, 0) ** 2 / 4
-    data["y"] = 20 + data.week**2 / 2 + late + (data.y - 10) * np.exp(0.35 * data.week) / 4
+    data["y"] = 20 + bend * data.week**2 + late + (data.y - 10) * np.exp(spread * data.week) / 4
     slopes = {arm: np.polyfit(own.week, own.y, 1)[0] for arm, own in data.groupby("arm")}
     return data, slopes["drug"] - slopes["control"]
 
 
-def test_a_diagnosis_does_not_report_a_variance_that_absorbs_a_bend(growth):
-    data, slope = growth
+def test_a_diagnosis_does_not_report_a_variance_that_absorbs_a_bend():
+    data, slope = growth(bend=0.1, spread=0.5)
     result = lr.diagnose(lr.fit(trials.INTERCEPTS, data), focus=SLOPE, **QUICK)
-    weighted = lr.fit(trials.INTERCEPTS, data, variance="ident(week)").coefficients().estimate[SLOPE]
-    assert weighted < 0.6 * slope and "ident(week)" in result.advice().change.tolist()
+    weighted = lr.fit(trials.INTERCEPTS, data, variance="exp(week)").coefficients().estimate[SLOPE]
+    assert weighted < 0.6 * slope and result.advice().change[0] == "exp(week)"
     assert reported(result)["estimate"] == pytest.approx(slope, rel=0.05)
 
 
-def test_a_search_gives_up_a_variance_that_absorbs_a_bend(growth):
-    data, slope = growth
+def test_a_variance_waits_for_the_curve_also_where_a_scale_goes_first():
+    advice = lr.diagnose(lr.fit(trials.INTERCEPTS, growth(bend=0.13)[0]), **QUICK).advice()
+    assert advice.kind[:3].tolist() == ["transform", "fixed", "variance"] and advice.gain[1] < advice.gain[2]
+
+
+def test_a_search_gives_up_a_variance_that_absorbs_a_bend():
+    data, slope = growth()
     better = lr.improve(lr.fit(trials.INTERCEPTS, data), focus=SLOPE, allow=["variance", "random"], **QUICK)
     assert "variance" not in better.trail.kind.tolist() and "the mean is still wrong" in words(better)
     assert reported(better)["estimate"] == pytest.approx(slope, rel=0.05)
