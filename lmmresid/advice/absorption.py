@@ -19,10 +19,17 @@ def has_wrong_mean(result: DiagnosisRecord) -> bool:
     return any(check.family in OF_THE_MEAN and not check.slight for check in faults)
 
 
-def shifts_an_estimate(question: Question, before: FitRecord, after: FitRecord) -> bool:
-    """Whether anything in question moves by over a standard error between two fits on one scale."""
+def weights_shift_an_estimate(question: Question, before: FitRecord, after: FitRecord) -> bool:
+    """Whether a new variance function moves anything in question by over a standard error."""
+    if before.spec.variance == after.spec.variance:
+        return False
     try:
         table = set_against(question.estimates(before), question.estimates(after), same_scale=True)
     except LmmresidError:  # the fits cannot be compared
         return False
     return bool((table["shift"].abs() > SHIFTED).any())
+
+
+def absorbs_misfit(result: DiagnosisRecord, changed: FitRecord) -> bool:
+    """Whether a change of the diagnosed model weights its wrong mean, and so estimates something else."""
+    return has_wrong_mean(result) and weights_shift_an_estimate(result.question, result.fit, changed)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from lmmresid.advice.absorption import OF_THE_MEAN, has_wrong_mean, shifts_an_estimate
+from lmmresid.advice.absorption import OF_THE_MEAN
 from lmmresid.advice.ranking import Offer
 from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
@@ -22,15 +22,14 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     comparison = Comparison(result.question, result.fit)
     has_robust = comparison.add_robust()
     has_trimmed = comparison.add_without(comparison.first, outlier_rows(result.interval))
-    analyses = {offer: _of_offer(offer) for offer in offers}
+    analyses = {offer: _of_offer(offer) for offer in offers if not offer.absorbs_misfit}
     compared = [offer for offer, analysis in analyses.items() if comparison.add(analysis)]
     if result.passed:
         return comparison.record(MODEL, _unsuited(result))
     reported = ROBUST if has_robust else MODEL
     structural = [offer for offer in compared if offer.change.kind != "outlier" and offer.is_sound]
-    fit_to_report = [offer for offer in structural if not _absorbs_misfit(offer, result)]
-    if fit_to_report and not result.only_normality_fails:
-        best = analyses[fit_to_report[0]]
+    if structural and not result.only_normality_fails:
+        best = analyses[structural[0]]
         reported = best.name
         # Robust errors allow for much that a single change leaves wrong.
         is_enough = len(structural) == 1 and structural[0].change.kind != "fixed"
@@ -41,9 +40,14 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     cluster = comparison.cluster if has_robust else None
     untried = _untried(result, answered, cluster, any_analysis=has_robust or has_trimmed or bool(compared))
     links_rows = [offer for offer in structural if offer.change.kind in ("random", "correlation")]
-    if cluster in (None, "row") and links_rows and fit_to_report[0] not in links_rows:
+    if cluster in (None, "row") and links_rows and structural[0] not in links_rows:
         untried.append("no single change mends all that is wrong")
-    return comparison.record(reported, untried)
+    record = comparison.record(reported, untried)
+    if record.answer == "holds" and len(analyses) < len(offers):
+        return comparison.record(
+            reported, ["unequal variances cannot be tried fairly until the mean is right"]
+        )
+    return record
 
 
 def answer_for_search(
@@ -57,9 +61,11 @@ def answer_for_search(
     last = Analysis(FINAL, "final model", "with the final model", final.fit)
     reported = FINAL if comparison.add(last) else MODEL
     has_robust = False
-    if not final.passed:
-        has_robust = comparison.add(safer := last.with_robust_errors(ROBUST))
+    safer = last.with_robust_errors(ROBUST)
+    if not final.passed or comparison.is_wider(safer, than=last):  # a pass that was searched for may be luck
+        has_robust = comparison.add(safer)
         reported = safer.name if has_robust else reported
+    if not final.passed:
         comparison.add_without(last, outlier_rows(final.interval))
     cluster = comparison.cluster if has_robust else None
     if other_scale:
@@ -72,14 +78,6 @@ def answer_for_search(
         _unsuited(final) if final.passed else _untried(final, set(), cluster, any_analysis=reported != MODEL)
     )
     return comparison.record(reported, untried)
-
-
-def _absorbs_misfit(offer: Offer, result: DiagnosisRecord) -> bool:
-    return (
-        offer.change.kind == "variance"
-        and has_wrong_mean(result)
-        and shifts_an_estimate(result.question, result.fit, offer.fit)
-    )
 
 
 def _of_offer(offer: Offer) -> Analysis:

@@ -116,7 +116,7 @@ def _random(result: DiagnosisRecord) -> Iterator[Change]:
             if one.slope and one.group:
                 yield changes.slope(one.slope, one.group.written)
             else:
-                yield changes.random(one.term)
+                yield changes.random(one.term, is_unchecked=not one.cells)
 
 
 def _variances(result: DiagnosisRecord) -> Iterator[Change]:

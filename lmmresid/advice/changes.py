@@ -33,6 +33,7 @@ class Change:
     is_logarithm: bool = False
     is_within_groups: bool = False  # it makes a coefficient stand for the effect within groups
     is_by_group: bool = False  # it gives each level of a grouping factor its own variance
+    is_unchecked: bool = False  # it uses a column that no check looks at
 
     @property
     def heading(self) -> str:
@@ -80,10 +81,12 @@ def group_mean(term: str, predictor: str, group: str) -> Change:
     )
 
 
-def random(term: str) -> Change:
+def random(term: str, *, is_unchecked: bool) -> Change:
     """Return the change that adds a random term."""
     words = f"Add {term} to the formula"
-    return Change("random", term, words, _SHOW_RANDOM, partial(_with_term, term), about=term)
+    return Change(
+        "random", term, words, _SHOW_RANDOM, partial(_with_term, term), about=term, is_unchecked=is_unchecked
+    )
 
 
 def slope(along: str, group: str) -> Change:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmmresid.advice import changes, obstacles
+from lmmresid.advice.absorption import absorbs_misfit
 from lmmresid.advice.candidates import CANDIDATES
 from lmmresid.advice.changes import KINDS, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
@@ -63,6 +64,7 @@ class Offer:
     gain: float
     fit: FitRecord
     is_sound: bool  # False for a transformation with which the structure is not seen to pass
+    absorbs_misfit: bool  # it weights a wrong mean, so that it estimates something else
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +75,15 @@ class Advice:
     obstacle: obstacles.Obstacle | None = None
     n_fitted: int = 0
     n_too_slow: int = 0
+    diagnosis: DiagnosisRecord | None = None
 
     @cached
     def offers(self) -> tuple[Offer, ...]:
         """The trials that can be fitted by the user's own method."""
         return tuple(
-            Offer(trial.change, trial.gain, trial.fit, trial.is_sound) for trial in self.trials if trial.fit
+            Offer(trial.change, trial.gain, fit, trial.is_sound, absorbs_misfit(self.diagnosis, fit))
+            for trial in self.trials
+            if self.diagnosis and (fit := trial.fit)
         )
 
 
@@ -99,7 +104,7 @@ def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Bud
         # A wrong structure, too, makes the errors look heavy-tailed, so that is said only once none is found.
         if not obstacle and (result.only_normality_fails or all(one.change.singles_out for one in trials)):
             obstacle = obstacles.of_errors(error_pattern(result).rest)
-    return Advice(tuple(trials), obstacle, fitter.n_fitted, fitter.n_too_slow)
+    return Advice(tuple(trials), obstacle, fitter.n_fitted, fitter.n_too_slow, result)
 
 
 def least_gain(change: Change) -> float:
@@ -137,14 +142,14 @@ def _is_called_for(change: Change, result: DiagnosisRecord) -> bool:
     """Whether a gain in BIC would be evidence for the change.
 
     A few large errors make many a change look good under a normal likelihood. So where normality is in doubt,
-    a change of structure needs the second verdict to fail, and one of its own checks with it. That verdict
-    cannot tell groups that differ in spread from heavy tails.
+    a change of structure needs the second verdict to fail, and one of its own checks with it, if any
+    looks for it. That verdict cannot tell groups that differ in spread from heavy tails.
     """
     if change.kind in ("transform", "outlier") or change.is_by_group:
         return True
     if not result.doubts_normality or result.structure.passed is None:
         return True
-    return not result.structure.passed and bool(result.failed(*change.shown_by))
+    return not result.structure.passed and (change.is_unchecked or bool(result.failed(*change.shown_by)))
 
 
 def _worth_offering(trials: list[Trial], result: DiagnosisRecord, fitter: Fitter) -> list[Trial]:

@@ -93,9 +93,7 @@ class Comparison:
     def add(self, analysis: Analysis) -> bool:
         """Add an analysis, and return whether it gave any interval."""
         try:
-            if analysis.robust:
-                _require_quick_robust_errors(analysis.fit)
-            table = self._question.estimates(analysis.fit, robust=analysis.robust)
+            table = self._estimates(analysis)
         except LmmresidError as error:
             self._skipped[analysis.name] = (
                 str(error)
@@ -109,6 +107,19 @@ class Comparison:
         self._analyses[analysis.name] = analysis
         self._tables[analysis.name] = set_against(self._model, table, same_scale=same_scale)
         return bool(table["lower"].notna().any())
+
+    def _estimates(self, analysis: Analysis) -> pd.DataFrame:
+        if analysis.robust:
+            _require_quick_robust_errors(analysis.fit)
+        return self._question.estimates(analysis.fit, robust=analysis.robust)
+
+    def is_wider(self, analysis: Analysis, *, than: Analysis) -> bool:
+        """Whether an analysis has a standard error that is larger than another's, by enough to count."""
+        try:
+            table = set_against(self._estimates(than), self._estimates(analysis), same_scale=True)
+        except LmmresidError:
+            return False
+        return bool((table["error_ratio"] > 1 + RESIZED).any())
 
     def has(self, analysis: Analysis) -> bool:
         """Whether the same fit is there already with the same kind of errors, under any name."""

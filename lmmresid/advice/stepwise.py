@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from lmmresid.advice import changes
-from lmmresid.advice.absorption import has_wrong_mean, shifts_an_estimate
+from lmmresid.advice.absorption import has_wrong_mean, weights_shift_an_estimate
 from lmmresid.advice.answering import answer_for_diagnosis, answer_for_search
 from lmmresid.advice.changes import KINDS, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter
@@ -176,12 +176,9 @@ class _Search:
         """
         kept, found = state.changes if state.steps and has_wrong_mean(state.result) else [], []
         while state.parent:
-            change, fits = state.changes[-1], (state.parent.result.fit, state.result.fit)
-            if (
-                change.kind == "variance"
-                and change in kept
-                and shifts_an_estimate(self._first.question, *fits)
-            ):
+            fits = state.parent.result.fit, state.result.fit
+            is_kept = state.changes[-1] in kept and state.changes[-1].kind in ("variance", "correlation")
+            if is_kept and weights_shift_an_estimate(self._first.question, *fits):
                 found.append(state)
             state = state.parent
         return found

@@ -48,6 +48,8 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
         words = f"{offer.change.words} (gain {formats.gain(offer.gain)})."
         if not offer.is_sound:
             words += " Keep it only if further changes make the structure pass."
+        if offer.absorbs_misfit:
+            words += " Mend the mean first, or these weights distort the estimates."
         if _downweights_rows(explained.diagnosis.fit, offer):
             words += " Check the records first."
         found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))
@@ -113,8 +115,8 @@ def taken_back(better: ImprovementRecord) -> str:
         words.insert(0, f"The scale {better.other_scale} was given up, since the model still fails on it.")
     if better.absorbing:
         words.append(
-            f"The variance {listing(better.absorbing)} was given up: the mean is still wrong, so its weights "
-            f"changed what the estimates stand for."
+            f"Given up: {listing(better.absorbing)}, as under a wrong mean its weights change what the "
+            f"estimates stand for."
         )
     if better.passed_with:
         words.append(f"The model with {listing(better.passed_with)} passed, but its BIC is far worse.")

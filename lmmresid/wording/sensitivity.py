@@ -72,7 +72,7 @@ def finding(found: SensitivityRecord) -> str:
 def estimates_in_prose(found: SensitivityRecord) -> str:
     """Return the intervals to report as one sentence."""
     parts = [
-        f"{term}{_where(found, str(term))} was {one['estimate']} (95% interval {one['95% interval']})"
+        f"{term} was {one['estimate']} (95% interval {one['95% interval']})"
         for term, one in _reported_cells(found).iterrows()
         if one["estimate"]
     ]
@@ -105,15 +105,16 @@ def _reported_cells(found: SensitivityRecord) -> pd.DataFrame:
     if not terms:
         return pd.DataFrame()
     table = pd.DataFrame([_row(found, found.reported, term) for term in terms])
+    names = [f"{term}{_where(found, term)}" for term in terms]
     if _reports_ratios(found):
         scale = found.analyses[found.reported].fit.design.scale
         table = as_ratios(table.assign(t_value=math.nan), scale)
-        terms = [question.ratio_names[term] for term in terms]
+        names = [question.ratio_names[term] for term in terms]
     rows = table.to_dict("records")
     # Differences of means are all in one unit, and so get the same decimals.
     narrowest = rows[int((table["upper"] - table["lower"]).fillna(math.inf).argmin())]
     cells = [_interval_cells(row, narrowest if question.only_compares else row) for row in rows]
-    return pd.DataFrame(cells, index=pd.Index(terms)).assign(p=formats.p_column(table["p_value"]))
+    return pd.DataFrame(cells, index=pd.Index(names)).assign(p=formats.p_column(table["p_value"]))
 
 
 def _reported_clause(found: SensitivityRecord) -> str:
@@ -166,11 +167,12 @@ def _nothing_changes(found: SensitivityRecord) -> str:
 def _subject(found: SensitivityRecord) -> str:
     """Return what was asked about, in a few words."""
     question = found.question
-    terms = list(dict.fromkeys(found.table.loc[MODEL]["judged_as"].loc[_estimated(found)]))
+    judged_as = found.table.loc[MODEL]["judged_as"].loc[_estimated(found)]
+    terms = [f"{name}{_where(found, str(term))}" for term, name in judged_as.drop_duplicates().items()]
     if not question.is_chosen:
         return "the fixed effects"
     if len(terms) <= 2:
-        return spoken_list(terms) + (" as a whole" if _has_chosen_whole_term(found) else "")
+        return spoken_list(terms) + (", as a whole," if _has_chosen_whole_term(found) else "")
     if len(question.comparisons) == 1 and question.only_compares:
         return f"the {len(terms)} differences from {formats.label(question.comparisons[0].reference)}"
     return f"the {len(terms)} terms in focus"
@@ -312,7 +314,7 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
         whole = f"{row['judged_as']}{where or ' as a whole'}"
         return f"{lead}: {whole} has {p_text(row['judged_p_value'])}.", pd.DataFrame()
     estimate, interval, _ = cells.iloc[0]
-    return f"{lead}: {cells.index[0]}{where} is {estimate} (95% interval {interval}).", pd.DataFrame()
+    return f"{lead}: {cells.index[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
 
 
 def focus_hint(found: SensitivityRecord, *, in_shell: bool) -> str:

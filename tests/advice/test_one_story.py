@@ -42,6 +42,12 @@ def test_a_search_keeps_the_analyses_of_its_first_diagnosis_and_says_where_it_go
     assert capsys.readouterr().err.splitlines()[2].startswith("Back to the first model. Let the errors")
 
 
+def test_a_search_that_ends_in_a_failure_says_so_if_it_met_a_pass(two_faults, monkeypatch):
+    monkeypatch.setattr("lmmresid.advice.stepwise._WORTH_OF_A_PASS", -1000)
+    better = lr.improve(two_faults, allow=["fixed", "correlation"], **QUICK)
+    assert not better.passed and "ar1(week | subject) passed, but its BIC" in words(better)
+
+
 def test_the_forest_plot_names_each_analysis_in_full_and_inside_the_figure():
     data = drawn(**TWO_FAULTS).rename(columns={"week": "weeks_since_entry"})
     fit = lr.fit(trials.INTERCEPTS.replace("week", "weeks_since_entry"), data)
