@@ -3,7 +3,9 @@
     python benchmarks/conclusions.py [--datasets N] [--jobs J] [--out FILE] [NAME ...]
 
 "Holds" is wrong if the right model has another conclusion, or a standard error or an estimate that differs by
-as much as "precision" stands for. "Covers" is about the final model's own interval.
+as much as "precision" stands for. It is "ruled out" if robust errors or the data without outliers do so,
+whatever is advised. "Covers" is about the first model's interval, the one that its diagnosis says to report,
+and the final model's own.
 """
 
 import argparse
@@ -25,6 +27,13 @@ SEED = 2012
 N_SIM = 499
 INTERACTION = "arm[T.drug]:week"
 CLEAR = 0.4  # four to five standard errors
+SHARES = {
+    "wrongly": "holds, wrongly",
+    "ruled_out": "holds, ruled out",
+    "covered_before": "Covers at first",
+    "reported_covers": "Covers as reported",
+    "covers": "Covers after `improve`",
+}
 
 
 @dataclass(frozen=True)
@@ -157,7 +166,9 @@ def outcome(name, number):
     with warnings.catch_warnings(action="ignore", category=lr.LmmresidWarning):
         fit = lr.fit(**model)
         better = lr.improve(fit, focus=study.focus, n_sim=N_SIM, rng=rng, progress=False)
-        answer = better.before.does_it_matter().answer
+        found = better.before.does_it_matter()
+        answer, table = found.answer, found.table.droplevel("term")
+        reported = table.loc[found.to_dict()["reported"]]
         right = lr.fit(**model | study.right | {"data": drawn})
         first, true = (one.coefficients().loc[study.focus] for one in (fit, right))
     differs = side(first) != side(true)
@@ -167,11 +178,15 @@ def outcome(name, number):
     final = better.impact.loc[study.focus]
     # On another scale only an effect of zero is the same effect.
     compares = study.truth == 0 or better.fit.formula.split("~")[0] == fit.formula.split("~")[0]
+    reported_compares = study.truth == 0 or not np.isnan(reported.error_ratio)
+    unadvised = table[table.index.isin(["robust", "without_outliers"])]
     return {
         "name": name,
         "answer": answer,
         "wrongly": answer == "holds" and differs,
+        "ruled_out": bool((unadvised.changes | unadvised.moves).any()),
         "covered_before": first.lower <= study.truth <= first.upper,
+        "reported_covers": reported_compares and reported.lower <= study.truth <= reported.upper,
         "covers": compares and final.lower_after <= study.truth <= final.upper_after,
         "changes": "; ".join(better.trail["change"]),
         "seconds": time.process_time() - start,
@@ -187,12 +202,12 @@ def main():
     args = parser.parse_args()
     answers, tables = ["holds", "precision", "changes", "unknown"], []
     print(f"{args.datasets:,} synthetic data sets each, {N_SIM} replicates\n")
-    print(f"| Truth | {' | '.join(answers)} | holds, wrongly | Covers at first | Covers after `improve` |")
-    print(f"|---|{'--:|' * 7}")
+    print(f"| Truth | {' | '.join([*answers, *SHARES.values()])} |")
+    print(f"|---|{'--:|' * (len(answers) + len(SHARES))}")
     for name in args.names:
         runs = pd.DataFrame(Parallel(args.jobs)(delayed(outcome)(name, at) for at in range(args.datasets)))
         rates = [(runs["answer"] == one).mean() for one in answers]
-        rates += runs[["wrongly", "covered_before", "covers"]].mean().tolist()
+        rates += runs[list(SHARES)].mean().tolist()
         print(f"| {STUDIES[name].title} | {' | '.join(f'{rate:.3f}' for rate in rates)} |", flush=True)
         tables.append(runs)
         if args.out:

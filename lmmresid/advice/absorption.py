@@ -1,7 +1,7 @@
-"""When a variance function has taken up the misfit of the mean.
+"""When a change of the covariance has taken up the misfit of the mean.
 
-Its weights then decide which rows a coefficient is about. Where the variance grows with time, the slope of a
-straight line through a growth curve becomes that of the first days.
+It then decides which rows a coefficient is about. Where the variance grows with time, the slope of a straight
+line through a growth curve becomes that of the first days.
 """
 
 from lmmresid.advice.sensitivity import SHIFTED, set_against
@@ -19,17 +19,15 @@ def has_wrong_mean(result: DiagnosisRecord) -> bool:
     return any(check.family in OF_THE_MEAN and not check.slight for check in faults)
 
 
-def weights_shift_an_estimate(question: Question, before: FitRecord, after: FitRecord) -> bool:
-    """Whether a new variance function moves anything in question by over a standard error."""
-    if before.spec.variance == after.spec.variance:
-        return False
+def doubts_mean(result: DiagnosisRecord) -> bool:
+    """Whether the structure fails, with a check of the mean that fails at all."""
+    return not result.structure.passed and bool(result.without_excused().failed(*OF_THE_MEAN))
+
+
+def shifts_an_estimate(question: Question, before: FitRecord, after: FitRecord) -> bool:
+    """Whether anything in question moves by over a standard error from one fit to the other."""
     try:
         table = set_against(question.estimates(before), question.estimates(after), same_scale=True)
     except LmmresidError:  # the fits cannot be compared
         return False
     return bool((table["shift"].abs() > SHIFTED).any())
-
-
-def absorbs_misfit(result: DiagnosisRecord, changed: FitRecord) -> bool:
-    """Whether a change of the diagnosed model weights its wrong mean, and so estimates something else."""
-    return has_wrong_mean(result) and weights_shift_an_estimate(result.question, result.fit, changed)

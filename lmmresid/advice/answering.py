@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lmmresid.advice.absorption import OF_THE_MEAN
-from lmmresid.advice.ranking import Offer
+from lmmresid.advice.offers import Offer
 from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.outliers import outlier_rows
@@ -22,14 +22,13 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     comparison = Comparison(result.question, result.fit)
     has_robust = comparison.add_robust()
     has_trimmed = comparison.add_without(comparison.first, outlier_rows(result.interval))
-    analyses = {offer: _of_offer(offer) for offer in offers if not offer.absorbs_misfit}
-    compared = [offer for offer, analysis in analyses.items() if comparison.add(analysis)]
+    compared = {offer: made for offer in offers for made in _analyses_of(offer) if comparison.add(made)}
     if result.passed:
         return comparison.record(MODEL, _unsuited(result))
     reported = ROBUST if has_robust else MODEL
-    structural = [offer for offer in compared if offer.change.kind != "outlier" and offer.is_sound]
+    structural = [offer for offer in compared if offer.mends_structure]
     if structural and not result.only_normality_fails:
-        best = analyses[structural[0]]
+        best = compared[structural[0]]
         reported = best.name
         # Robust errors allow for much that a single change leaves wrong.
         is_enough = len(structural) == 1 and structural[0].change.kind != "fixed"
@@ -43,7 +42,7 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     if cluster in (None, "row") and links_rows and structural[0] not in links_rows:
         untried.append("no single change mends all that is wrong")
     record = comparison.record(reported, untried)
-    if record.answer == "holds" and len(analyses) < len(offers):
+    if record.answer == "holds" and not all(map(_analyses_of, offers)):
         return comparison.record(
             reported, ["unequal variances cannot be tried fairly until the mean is right"]
         )
@@ -80,9 +79,15 @@ def answer_for_search(
     return comparison.record(reported, untried)
 
 
-def _of_offer(offer: Offer) -> Analysis:
-    change = offer.change
-    return Analysis(change.term, change.heading, f"with {change.heading}", offer.fit)
+def _analyses_of(offer: Offer) -> list[Analysis]:
+    """Return the fair ways to ask the question under an offer. The last is the best."""
+    change, pair, found = offer.change, offer.pair, []
+    if not offer.absorbs_misfit:
+        found.append(Analysis(change.term, change.heading, f"with {change.heading}", offer.fit))
+    if pair:
+        name = " plus ".join(one.term for one in pair.changes)
+        found.append(Analysis(name, pair.heading, f"with {pair.heading}", pair.fit))
+    return found
 
 
 def _in_the_first_model(analysis: Analysis) -> Analysis:

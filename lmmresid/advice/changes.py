@@ -11,6 +11,7 @@ from lmmresid.formula.syntax import parse_calls
 
 Kind = Literal["transform", "fixed", "random", "variance", "correlation", "outlier"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+OF_THE_COVARIANCE = ("random", "variance", "correlation")
 _SHOW_FIXED = ("missing_fixed", "linearity", "autocorrelation")
 _SHOW_RANDOM = ("missing_random", "visit_covariance", "autocorrelation", "spatial_correlation")
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from lmmresid.advice.answering import answer_for_diagnosis
 from lmmresid.advice.normality import ErrorPattern, error_pattern
 from lmmresid.advice.obstacles import BOUNDED, DISCRETE, Obstacle
-from lmmresid.advice.ranking import Advice, Offer, advise
+from lmmresid.advice.offers import Offer
+from lmmresid.advice.ranking import Advice, advise
 from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.records import StructureRecord
@@ -93,8 +94,10 @@ def _causes(result: DiagnosisRecord, offers: tuple[Offer, ...], obstacle: Obstac
     found = [Cause.of(check) for check in shown]
     if result.only_normality_fails:
         by_group = [offer.change.shown_by[0] for offer in offers if offer.change.is_by_group]
-        found[:0] = [Cause.of(check, _LIKE_HEAVY_TAILS) for check in result.failed(*by_group)]
-        return [*of_distribution, *found][:_MOST_CAUSES]
+        of_groups = [Cause.of(check, _LIKE_HEAVY_TAILS) for check in result.failed(*by_group)]
+        if offers and offers[0].change.is_by_group:  # the outliers are then rows of the noisy groups
+            return [*of_groups, *of_distribution, *found][:_MOST_CAUSES]
+        return [*of_distribution, *of_groups, *found][:_MOST_CAUSES]
     return [*found[: _MOST_CAUSES - len(of_distribution)], *of_distribution]
 
 
@@ -105,7 +108,7 @@ def _telling_checks(
     failed = standing_failures(result)
     answered = [[one for one in result.failed(*offer.change.shown_by) if one in failed] for offer in offers]
     shown = [checks[0] for checks in answered if checks]
-    if result.structure.passed is False and not any(check.of_structure for check in shown):
+    if result.structure.passed is False and not any(one.of_structure and not one.slight for one in shown):
         shown = telling_first(check for check in failed if check.of_structure)[:1] + shown
     return list(dict.fromkeys(shown if shown or beside_others else telling_first(failed)))
 

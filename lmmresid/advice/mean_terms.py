@@ -67,12 +67,18 @@ def _is_in_a_product(fit: FitRecord, header: str) -> bool:
 
 
 def _product(fit: FitRecord, first: Predictor, second: Predictor) -> str:
-    """Return the product with each side centred, but for a factor of several levels, which cannot be."""
-    sides = {one: _centred(fit, one) for one in (first, second) if one.indicator or not one.is_factor}
-    if len(sides) == 2:
-        return f"I({' * '.join(sides.values())})"
-    numbers = {one: f"I{text}" for one, text in sides.items() if not one.is_factor and text.startswith("(")}
-    return ":".join(numbers.get(one, one.text) for one in (first, second))
+    """Return the product with each side centred, so that the terms which it joins keep their meaning.
+
+    Two factors of over two levels stay as they are: their terms are read as wholes, or through their means.
+    """
+    columns = [_centred(fit, one) for one in (first, second) if one.indicator or not one.is_factor]
+    if len(columns) == 2:
+        return f"I({' * '.join(columns)})"
+    if not columns:
+        return f"{first.text}:{second.text}"
+    factor = first if first.is_factor and not first.indicator else second
+    column = f"I{columns[0]}" if columns[0].startswith("(") else columns[0]
+    return f"{column}:scale(dummy({factor.column}), scale = FALSE)"
 
 
 def _centred(fit: FitRecord, predictor: Predictor) -> str:

@@ -6,6 +6,7 @@ from lmmresid.advice.normality import HEAVY_TAILS, SKEWED, ErrorShape
 from lmmresid.diagnostics import DiagnosisRecord
 
 DISCRETE, BOUNDED = "discrete", "bounded"
+NOT_TRIED = "Other scales, variances and weights are not tried for such a response."
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ def of_response(result: DiagnosisRecord) -> Obstacle | None:
     if kind is None or not result.needs_other_model:
         return None
     name = DISCRETE if kind.is_discrete else BOUNDED
-    return Obstacle(name, f"The response is {name}.")
+    return Obstacle(name, f"The response is {name}. {NOT_TRIED}")
 
 
 def of_errors(shape: ErrorShape) -> Obstacle | None:

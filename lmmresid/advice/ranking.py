@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lmmresid.advice import changes, obstacles
-from lmmresid.advice.absorption import absorbs_misfit
 from lmmresid.advice.candidates import CANDIDATES
-from lmmresid.advice.changes import KINDS, Change, Kind
+from lmmresid.advice.changes import KINDS, OF_THE_COVARIANCE, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
 from lmmresid.advice.normality import error_pattern
+from lmmresid.advice.offers import Offer, paired_with_the_mean
 from lmmresid.core.cache import cached
 from lmmresid.core.work import OverBudget
 from lmmresid.design import Specification
@@ -35,7 +35,6 @@ _MOST_OFFERED_OF_A_KIND = 2  # which leaves room for the other kinds
 _TRIAL_REPLICATES = 199  # for the verdict on a transformation
 # The kinds that are still tried for a discrete or bounded response.
 _FOR_ANY_RESPONSE = ("fixed", "random", "correlation")
-_OF_THE_COVARIANCE = ("random", "variance", "correlation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +56,6 @@ class Trial:
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
-    """A change that helps, with its fall in BIC and its fit by the user's own method."""
-
-    change: Change
-    gain: float
-    fit: FitRecord
-    is_sound: bool  # False for a transformation with which the structure is not seen to pass
-    absorbs_misfit: bool  # it weights a wrong mean, so that it estimates something else
-
-
-@dataclass(frozen=True, eq=False)
 class Advice:
     """The changes that help, in the order in which to make them, and any `obstacle` that none mends."""
 
@@ -80,11 +68,11 @@ class Advice:
     @cached
     def offers(self) -> tuple[Offer, ...]:
         """The trials that can be fitted by the user's own method."""
-        return tuple(
-            Offer(trial.change, trial.gain, fit, trial.is_sound, absorbs_misfit(self.diagnosis, fit))
-            for trial in self.trials
-            if self.diagnosis and (fit := trial.fit)
-        )
+        offers = [Offer(one.change, one.gain, fit, one.is_sound) for one in self.trials if (fit := one.fit)]
+        if not (offers and self.diagnosis):
+            return ()
+        with warnings.catch_warnings(action="ignore", category=LmmresidWarning):
+            return tuple(paired_with_the_mean(offers, self.diagnosis, Fitter(self.diagnosis.fit)))
 
 
 def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Budget | None = None) -> Advice:
@@ -202,7 +190,7 @@ def _without_artefacts(trials: list[Trial], fitter: Fitter) -> list[Trial]:
     make the curves fan out on any scale.
     """
     fixed = [one for one in trials if one.change.kind == "fixed"]
-    of_covariance = [one for one in trials if one.change.kind in _OF_THE_COVARIANCE]
+    of_covariance = [one for one in trials if one.change.kind in OF_THE_COVARIANCE]
 
     def gains_beside(trial: Trial, others: list[Trial]) -> bool:
         if not others:
@@ -229,7 +217,7 @@ def _leads(first: Trial, other: Trial) -> bool:
     """Whether a change of the mean is to be made before another, which would absorb its misfit."""
     if first.change.is_within_groups:
         return other.change.kind not in ("fixed", "outlier")
-    follows = {"fixed": _OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
+    follows = {"fixed": OF_THE_COVARIANCE, "transform": ("variance",)}.get(first.change.kind, ())
     share = _SHARE_TO_LEAD if first.is_sound else _SHARE_TO_LEAD_IN_DOUBT
     return other.change.kind in follows and first.gain > share * other.gain
 

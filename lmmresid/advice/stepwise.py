@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from lmmresid.advice import changes
-from lmmresid.advice.absorption import has_wrong_mean, weights_shift_an_estimate
+from lmmresid.advice.absorption import doubts_mean, has_wrong_mean, shifts_an_estimate
 from lmmresid.advice.answering import answer_for_diagnosis, answer_for_search
 from lmmresid.advice.changes import KINDS, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter
@@ -144,7 +144,8 @@ class _Search:
         self._first = diagnose_fit(fit, replace(settings, n_sim=self._replicates(expected)))
         self._states = [_State(self._first)]
         self._seen: set[Hashable] = {changes.key(fit.spec)}
-        self._budget = Budget(max(_BUDGET_SECONDS, _BUDGET_DIAGNOSES * expected.total(self._first.n_sim)))
+        self._seconds = max(_BUDGET_SECONDS, _BUDGET_DIAGNOSES * expected.total(self._first.n_sim))
+        self._budget = Budget(self._seconds)
         self._n_tried = self._n_passed_over = 0
 
     def run(self, kinds: list[Kind]) -> ImprovementRecord:
@@ -163,22 +164,31 @@ class _Search:
                 ending = end.ending
             except KeyboardInterrupt:
                 ending = "interrupted"
-            fair = [
-                state for state in self._states if state.is_defensible and not self._absorbing_steps(state)
-            ]
-            best = max(fair, key=lambda state: state.merit)
+            best = self._best()
             return self._record(best, "passed" if best.result.passed else ending or "nothing helps", kinds)
+
+    def _best(self) -> _State:
+        """Return the best of the models so far that can be defended."""
+        fair = [state for state in self._states if state.is_defensible and not self._absorbing_steps(state)]
+        return max(fair, key=lambda state: state.merit)
 
     def _absorbing_steps(self, state: _State) -> list[_State]:
         """Return where a model whose mean is still wrong got a variance function that shifted an estimate.
 
-        The latest comes first.
+        The latest comes first. Such a function also hides the misfit, so a mean that was clearly wrong before
+        it counts as mended only once its checks pass.
         """
-        kept, found = state.changes if state.steps and has_wrong_mean(state.result) else [], []
-        while state.parent:
-            fits = state.parent.result.fit, state.result.fit
-            is_kept = state.changes[-1] in kept and state.changes[-1].kind in ("variance", "correlation")
-            if is_kept and weights_shift_an_estimate(self._first.question, *fits):
+        end, found = state, []
+        while state.parent and not end.result.passed:
+            before, after = state.parent.result, state.result
+            change = state.changes[-1]
+            if (
+                change in end.changes
+                and change.kind in ("variance", "correlation")
+                and before.fit.spec.variance != after.fit.spec.variance
+                and (has_wrong_mean(end.result) or (has_wrong_mean(before) and doubts_mean(end.result)))
+                and shifts_an_estimate(self._first.question, before.fit, after.fit)
+            ):
                 found.append(state)
             state = state.parent
         return found
@@ -208,34 +218,42 @@ class _Search:
         return state
 
     def _try_first_offers(self) -> None:
-        """Diagnose the first model's leading offers, alone and together: the best first step may mislead."""
+        """Diagnose the first model's leading offers, alone and together: the best first step may mislead.
+
+        One that fits better than the best model so far is diagnosed even if the budget is spent.
+        """
         start = self._states[0]
-        trials = start.advice.trials[:_OFFERS_COMBINED] if start.advice else ()
+        advice = start.advice or Advice()
+        fair = [offer.change for offer in advice.offers if offer.is_sound and not offer.absorbs_misfit]
+        trials = [trial for trial in advice.trials if trial.change in fair][:_OFFERS_COMBINED]
         for trial in trials:
-            alone = self._state_with(trial.change) or self._take_step(start, trial)
+            is_better = -trial.ml.bic - trial.change.charge > self._best().merit
+            alone = self._state_with(trial.change) or self._take_step(start, trial, limited=not is_better)
             if alone and alone.result.passed:
                 return
         if len(trials) < 2 or self._max_steps < 2:
             return
         lead = self._state_with(trials[0].change)
         if lead and lead.ml:
-            fitter = Fitter(lead.result.fit, self._budget)
+            limited = self._best().changes not in ([trial.change] for trial in trials)
+            fitter = Fitter(lead.result.fit, self._budget if limited else None)
             spec = trials[1].change.apply(lead.result.fit.spec)
             if changes.key(spec) not in self._seen and (both := fitter.within_budget(spec)):
                 gain = lead.ml.bic - both.bic - trials[1].change.charge
                 if gain > least_gain(trials[1].change):
-                    self._take_step(lead, Trial(trials[1].change, gain, both, spec, fitter))
+                    self._take_step(lead, Trial(trials[1].change, gain, both, spec, fitter), limited=limited)
 
     def _state_with(self, change: Change) -> _State | None:
         """Return the state that has this change alone, if the search has met it."""
         return next((state for state in self._states if state.changes == [change]), None)
 
-    def _take_step(self, state: _State, trial: Trial) -> _State | None:
+    def _take_step(self, state: _State, trial: Trial, *, limited: bool = True) -> _State | None:
         """Return the state after a change, or None if that model was met before or cannot be diagnosed."""
         steps, ml, fit = self._drop_needless_steps(state, trial)
-        if fit is not None and changes.key(fit.spec) in self._seen:
+        met = self._seen if limited else {changes.key(one.result.fit.spec) for one in self._states}
+        if fit is not None and changes.key(fit.spec) in met:
             return None
-        result = self._diagnose(fit) if fit else None
+        result = self._diagnose(fit, limited=limited) if fit else None
         if result is None:
             self._n_passed_over += 1
             return None
@@ -245,13 +263,14 @@ class _Search:
         self._listener(result, step)
         return self._states[-1]
 
-    def _diagnose(self, fit: FitRecord) -> DiagnosisRecord | None:
+    def _diagnose(self, fit: FitRecord, *, limited: bool) -> DiagnosisRecord | None:
         """Return both verdicts on a changed model, or None if its refits fail or take too much work."""
         self._seen.add(changes.key(fit.spec))
         expected = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES)
         settings = replace(self._settings, n_sim=self._replicates(expected))
+        budget = self._budget if limited else Budget(self._seconds)  # a new one still bounds the work
         try:
-            with self._budget.spending(expected.total(settings.n_sim)):
+            with budget.spending(expected.total(settings.n_sim)):
                 result = diagnose_fit(fit, settings, self._first.chosen_question)
         except (LmmresidError, OverBudget):
             return None

@@ -178,7 +178,9 @@ def _require_few_failures(n_failed: int, n_done: int, n_sim: int) -> None:
 def failed_refits_note(n_failed: int, n_sim: int | None = None, *, brief: bool = False) -> str:
     """Return the sentence that tells of refits that did not converge. A `brief` one suits a table's cell."""
     count = f"{n_failed}" if n_sim is None else f"{n_failed} of {n_sim:,}"
-    return f"{count} refits did not converge{'' if brief else ' and were left out'}."
+    refits = "refit" if n_failed == 1 and n_sim is None else "refits"
+    left_out = "" if brief else f" and {'was' if n_failed == 1 else 'were'} left out"
+    return f"{count} {refits} did not converge{left_out}."
 
 
 def chunk_sizes(problem: Problem, n_sim: int, cells: int | None = None) -> list[int]:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from lmmresid.advice.explanation import Explanation
-from lmmresid.advice.ranking import STRONG_GAIN, Offer
+from lmmresid.advice.obstacles import NOT_TRIED
+from lmmresid.advice.offers import Offer
+from lmmresid.advice.ranking import STRONG_GAIN
 from lmmresid.advice.record import ImprovementRecord, Step
 from lmmresid.core.words import plural, spoken_list
 from lmmresid.diagnostics import DiagnosisRecord
@@ -38,9 +40,10 @@ def advice_table(explained: Explanation) -> pd.DataFrame:
 def suggestions(explained: Explanation, shell: Shell | None, most: int | None = None) -> list[Suggestion]:
     """Return the best offers in words, each with a command for the `shell` or else a Python call.
 
-    Beyond the `most`, those are given that the answer to "Does it matter?" speaks of.
+    Beyond the `most`, those are given that the answer to "Does it matter?" speaks of, and any such pair.
     """
     named = sensitivity.fits_named(explained.sensitivity) if explained.sensitivity else []
+    code = shell.command if shell else python_call
     found = []
     for offer in explained.offers:
         if offer not in explained.offers[:most] and offer.fit not in named:
@@ -49,11 +52,12 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
         if not offer.is_sound:
             words += " Keep it only if further changes make the structure pass."
         if offer.absorbs_misfit:
-            words += " Mend the mean first, or these weights distort the estimates."
+            words += " Mend the mean first: alone, this absorbs its misfit and moves the estimates."
         if _downweights_rows(explained.diagnosis.fit, offer):
             words += " Check the records first."
-        found.append(Suggestion(words, shell.command(offer.fit) if shell else python_call(offer.fit)))
-    return found
+        found.append(Suggestion(words, code(offer.fit)))
+    pairs = [offer.pair for offer in explained.offers if offer.pair and offer.pair.fit in named]
+    return found + [Suggestion(f"{one.words}.", code(one.fit)) for one in pairs]
 
 
 def _downweights_rows(before: FitRecord, offer: Offer) -> bool:
@@ -70,7 +74,8 @@ def outlook(explained: Explanation, shell: Shell | None) -> str:
         stop = (
             " A right structure is a good place to stop." if explained.diagnosis.is_good_place_to_stop else ""
         )
-        return f"No simple change helps{tried}.{slow}{stop}"
+        untried = f" {NOT_TRIED}" if explained.diagnosis.needs_other_model else ""
+        return f"No simple change helps{tried}.{untried}{slow}{stop}"
     how = "write improve in place of check" if shell else "use lr.improve(fit)"
     return f"To make such changes in turn, {how}.{slow}"
 
@@ -112,7 +117,11 @@ def taken_back(better: ImprovementRecord) -> str:
     others = [term for term in better.undone if term not in (better.other_scale, *better.absorbing)]
     words = [f"Tried and taken back: {listing(others)}."] if others else []
     if better.other_scale:
-        words.insert(0, f"The scale {better.other_scale} was given up, since the model still fails on it.")
+        words.insert(
+            0,
+            f"The scale {better.other_scale} was given up: it changes the question, and the model still "
+            f"fails on it.",
+        )
     if better.absorbing:
         words.append(
             f"Given up: {listing(better.absorbing)}, as under a wrong mean its weights change what the "

@@ -125,6 +125,8 @@ def _reported_clause(found: SensitivityRecord) -> str:
         words += ", as ratios of geometric means"
     elif (found.scale_of(found.reported) or design.scale.is_transformed) and design.response not in words:
         words += f", on the scale of {design.response}"
+    if set(_reported_terms(found)) & set(found.question.fit.design.x_names) - set(design.x_names):
+        words += ", as the straight-line trend"  # a spline or a factor has taken the coefficient's place
     shown, asked = len(shown_terms(found)), len(_estimated(found))
     if found.question.is_chosen and shown < asked:
         words += f", for {shown} of the {asked:,} in focus"
@@ -211,8 +213,13 @@ def _what_changes(found: SensitivityRecord) -> str:
 
 
 def _what_it_depends_on(found: SensitivityRecord, lead: Row) -> str:
-    """Return a sentence where a change is on another scale, or where the interval to report lacks it."""
+    """Return a sentence where a change is opposed, on another scale, or not in the interval to report."""
     rows = of_term(found, lead["term"])
+    if other := _opposed(found, lead["term"], lead["analysis"]):
+        return (
+            f" It has the other sign {found.analyses[other].clause} "
+            f"({p_text(rows[other]['p_value'])}), so these data do not settle it."
+        )
     if found.scale_of(lead["analysis"]):
         name = next((name for name, row in rows.items() if row["changes"] and not found.scale_of(name)), None)
         if name is None:
@@ -228,6 +235,21 @@ def _what_it_depends_on(found: SensitivityRecord, lead: Row) -> str:
         f" The first conclusion stands {found.analyses[found.reported].clause} "
         f"({p_text(reported['judged_p_value'])}), so it depends on the analysis."
     )
+
+
+def _opposed(found: SensitivityRecord, term: str, analysis: str) -> str | None:
+    """Return a further analysis whose interval lies wholly on the other side of zero, if there is one."""
+    rows = of_term(found, term)
+    own = rows[analysis]
+    if found.question.judged_as.count(own["judged_as"]) > 1:  # only the whole term is judged
+        return None
+    opposed = [
+        name
+        for name, row in rows.items()
+        if row["upper"] < 0 < own["lower"] or own["upper"] < 0 < row["lower"]
+    ]
+    # Against the model itself, that is the change of sign which the answer tells.
+    return opposed[0] if opposed and MODEL not in opposed else None
 
 
 def _what_moves(found: SensitivityRecord) -> str:
@@ -305,7 +327,8 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     cells = _reported_cells(found)
     if cells.empty or all(math.isnan(row["lower"]) for row in rows.values()):
         return "", pd.DataFrame()
-    verb = "The best at hand" if found.untried else "To report"
+    is_open = found.untried or any(_opposed(found, term, found.reported) for term in terms)
+    verb = "The best at hand" if is_open else "To report"
     lead = f"{verb}, {_reported_clause(found)}"
     if len(terms) > 1:
         return f"{lead}:", cells

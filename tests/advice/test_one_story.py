@@ -110,7 +110,7 @@ def test_a_column_that_holds_logarithms_or_roots_is_not_transformed_twice(transf
 def test_a_variance_for_each_group_comes_with_its_cause(real_study):
     said = words(lr.diagnose(real_study("rmstudy"), n_sim=999, rng=1))
     assert "The mean and the covariance pass" in said and "ident(Lab)" in said
-    assert "Spread by Lab" in said.split("What to try")[0]
+    assert "Likely causes - Spread by Lab" in said
 
 
 def test_a_structure_that_passes_is_not_listed_as_still_failing(real_study):
@@ -147,3 +147,28 @@ def test_a_change_under_another_analysis_is_not_laid_to_the_final_model(real_stu
 )
 def test_only_a_computed_fraction_is_shortened_in_a_table_of_rows(value, text):
     assert formats.recorded(value) == text
+
+
+def test_a_curve_in_place_of_a_coefficient_is_reported_as_its_trend():
+    data = drawn(weeks=14, error_sd=0.2)
+    data["y"] += 3 * np.sin(data.week / 2)
+    result = lr.diagnose(lr.fit("y ~ week + (1 | subject)", data), **QUICK)
+    estimate = re.search(r"with ns\(week, \d\).*, as the straight-line trend: week is (\S+)", words(result))
+    assert float(estimate[1]) == pytest.approx(np.polyfit(data.week, data.y, 1)[0], abs=1e-3)
+
+
+def test_what_is_not_tried_for_counts_is_not_said_to_be_of_no_help(real_study):
+    better = lr.improve(real_study("epilepsy"), **QUICK)
+    for said in (words(better), words(better.before)):
+        assert "No simple change helps" in said and "variances and weights are not tried" in said
+
+
+def test_a_slight_departure_is_not_the_only_cause_of_a_wrong_structure(real_study):
+    causes = words(lr.diagnose(real_study("owls"), **QUICK)).split("Likely cause")[1].split("What to try")[0]
+    assert causes.count(" - ") > causes.count("a slight departure")
+
+
+def test_no_check_of_a_structure_that_passes_is_named_as_failing(real_study):
+    better = lr.improve(real_study("vocab"), rng=1)
+    assert better.diagnosis.structure_passed and not better.diagnosis.checks["missing_fixed"].passed
+    assert "3 of 14 failing: shape, marginal_qq and 1 more" in words(better)

@@ -116,7 +116,11 @@ def checks_in_short(result: DiagnosisRecord, shell: Shell | None) -> str:
     failed.sort(key=lambda name: name not in standing)
     words = "none fails"
     if failed:
-        words = f"{len(failed)} of {len(result.checks)} failing: {listing(failed, _MOST_FAILURES)}"
+        names = listing(failed, _MOST_FAILURES)
+        if 0 < len(standing) < len(failed):  # those that the second verdict clears would seem to deny it
+            named = failed[: min(len(standing), _MOST_FAILURES)]
+            names = f"{', '.join(named)} and {len(failed) - len(named)} more"
+        words = f"{len(failed)} of {len(result.checks)} failing: {names}"
     if result.skipped:
         words += f"; not made: {listing(result.skipped, _MOST_FAILURES)}"
     return f"{words} (see {'--verbose' if shell else 'summary(verbose=True)'})"
