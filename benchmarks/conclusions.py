@@ -75,6 +75,15 @@ def confounded(rng):
     return pd.DataFrame({"subject": subject, "x": usual + swing, "y": y})
 
 
+def subjects_by_items(rng):
+    """The effect of x is 0.3 on average, and differs by subject and by item, often by too little for BIC."""
+    subject, item = np.indices((20, 14)).reshape(2, -1)
+    x = (subject + item) % 2 - 0.5
+    level, slope = rng.normal(size=(2, 20))[:, subject] + rng.normal(size=(2, 14))[:, item]
+    y = level + (0.3 + 0.7 * slope) * x + rng.normal(size=280)
+    return pd.DataFrame({"subject": subject, "item": item, "x": x, "y": y})
+
+
 def concentrations(rng):
     data = Trial(subjects=60, weeks=4, trend=-0.1, effect=-0.3, intercept_sd=0.8, error_sd=0.6).draw(rng)
     return data.assign(y=np.exp(data.y))
@@ -148,6 +157,14 @@ STUDIES = {
         "y ~ x + (1 | subject)",
         truth=-0.5,
         right={"formula": "y ~ x + ave(x, subject) + (1 | subject)"},
+        focus="x",
+    ),
+    "crossed_slopes": Study(
+        "Slopes by subject and by item ignored",
+        subjects_by_items,
+        "y ~ x + (1 | subject) + (1 | item)",
+        truth=0.3,
+        right={"formula": "y ~ x + (x | subject) + (x | item)"},
         focus="x",
     ),
 }

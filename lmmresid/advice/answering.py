@@ -1,10 +1,11 @@
 """Which analyses answer "Does it matter?" for a diagnosis and for a search, and which of them to report."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from lmmresid.advice.absorption import OF_THE_MEAN
-from lmmresid.advice.offers import Offer
+from lmmresid.advice.changes import Change
+from lmmresid.advice.offers import Combination, Offer, reportable, with_suspected_random_terms
 from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.diagnostics.outliers import outlier_rows
@@ -17,29 +18,40 @@ _OF_THE_VARIANCES = ("unequal_variance", "variance_trend", "group_spread")
 def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> SensitivityRecord:
     """Return the question under the model, robust errors, the data without outliers, and each offer.
 
-    To report is the model that passes; else the best change of a wrong structure; else the robust interval.
+    To report is the model that passes, unless a safer analysis has much larger errors; else the best change
+    of a wrong structure; else the robust interval.
     """
     comparison = Comparison(result.question, result.fit)
     has_robust = comparison.add_robust()
     has_trimmed = comparison.add_without(comparison.first, outlier_rows(result.interval))
     compared = {offer: made for offer in offers for made in _analyses_of(offer) if comparison.add(made)}
-    if result.passed:
-        return comparison.record(MODEL, _unsuited(result))
+    structural = [] if result.only_normality_fails else [one for one in reportable(offers) if one in compared]
     reported = ROBUST if has_robust else MODEL
-    structural = [offer for offer in compared if offer.mends_structure]
-    if structural and not result.only_normality_fails:
-        best = compared[structural[0]]
-        reported = best.name
+    made: Sequence[Change] = ()  # in the model to report
+    if structural:
+        leading = structural[0]
+        reported, made = compared[leading].name, leading.pair.changes if leading.pair else (leading.change,)
         # Robust errors allow for much that a single change leaves wrong.
-        is_enough = len(structural) == 1 and structural[0].change.kind != "fixed"
-        safer = best.with_robust_errors(f"{best.name}, robust")
-        if has_robust and not is_enough and comparison.add(safer):
+        is_only_one = all(offer is leading or offer.change.kind == "outlier" for offer in offers)
+        safer = compared[leading].with_robust_errors(f"{reported}, robust")
+        if has_robust and (leading.change.kind == "fixed" or not is_only_one) and comparison.add(safer):
             reported = safer.name
     answered = {check for offer in compared for check in result.checks_named(*offer.change.shown_by)}
+    fuller = (
+        with_suspected_random_terms(result, made) if not has_robust and _lacks_random_terms(result) else None
+    )
+    if fuller and comparison.add(analysis := _of_combination(fuller)):
+        reported, made = analysis.name, fuller.changes
+        answered |= set(result.checks_named("missing_random"))
     cluster = comparison.cluster if has_robust else None
-    untried = _untried(result, answered, cluster, any_analysis=has_robust or has_trimmed or bool(compared))
-    links_rows = [offer for offer in structural if offer.change.kind in ("random", "correlation")]
-    if cluster in (None, "row") and links_rows and structural[0] not in links_rows:
+    if result.passed:
+        # With few groups, a slope that differs between them often passes. Errors by row guard against less.
+        is_safer = cluster != "row" and comparison.widens(reported)
+        return comparison.record(reported if is_safer else MODEL, _unsuited(result))
+    untried = _untried(
+        result, answered, cluster, any_analysis=has_trimmed or reported != MODEL or bool(compared)
+    )
+    if cluster in (None, "row") and _links_rows(one.change for one in structural) and not _links_rows(made):
         untried.append("no single change mends all that is wrong")
     record = comparison.record(reported, untried)
     if record.answer == "holds" and not all(map(_analyses_of, offers)):
@@ -59,11 +71,15 @@ def answer_for_search(
     comparison = Comparison(first.question, first.analyses[MODEL].fit, "first model")
     last = Analysis(FINAL, "final model", "with the final model", final.fit)
     reported = FINAL if comparison.add(last) else MODEL
-    has_robust = False
-    safer = last.with_robust_errors(ROBUST)
-    if not final.passed or comparison.is_wider(safer, than=last):  # a pass that was searched for may be luck
-        has_robust = comparison.add(safer)
-        reported = safer.name if has_robust else reported
+    robust, has_robust = last.with_robust_errors(ROBUST), False
+    if not final.passed or comparison.is_wider(robust, than=last):  # a pass that was searched for may be luck
+        has_robust = comparison.add(robust)
+        reported = robust.name if has_robust else reported
+    answered: set[CheckRecord] = set()
+    if not comparison.can_make(robust) and (fuller := with_suspected_random_terms(final)):
+        safer = _of_combination(fuller, after=last)
+        if (_lacks_random_terms(final) or comparison.is_wider(safer, than=last)) and comparison.add(safer):
+            reported, answered = safer.name, set(final.checks_named("missing_random"))
     if not final.passed:
         comparison.add_without(last, outlier_rows(final.interval))
     cluster = comparison.cluster if has_robust else None
@@ -73,21 +89,37 @@ def answer_for_search(
     for analysis in first.analyses.values():
         if not comparison.has(analysis):
             comparison.add(_in_the_first_model(analysis))
-    untried = (
-        _unsuited(final) if final.passed else _untried(final, set(), cluster, any_analysis=reported != MODEL)
-    )
-    return comparison.record(reported, untried)
+    if final.passed:
+        return comparison.record(reported, _unsuited(final))
+    return comparison.record(reported, _untried(final, answered, cluster, any_analysis=reported != MODEL))
 
 
 def _analyses_of(offer: Offer) -> list[Analysis]:
     """Return the fair ways to ask the question under an offer. The last is the best."""
-    change, pair, found = offer.change, offer.pair, []
-    if not offer.absorbs_misfit:
-        found.append(Analysis(change.term, change.heading, f"with {change.heading}", offer.fit))
-    if pair:
-        name = " plus ".join(one.term for one in pair.changes)
-        found.append(Analysis(name, pair.heading, f"with {pair.heading}", pair.fit))
-    return found
+    change = offer.change
+    alone = Analysis(change.term, change.heading, f"with {change.heading}", offer.fit)
+    return ([] if offer.absorbs_misfit else [alone]) + ([_of_combination(offer.pair)] if offer.pair else [])
+
+
+def _of_combination(combination: Combination, after: Analysis | None = None) -> Analysis:
+    """Return the analysis with several changes, which are made to the model of `after` if that is given."""
+    made = combination.changes
+    name = " plus ".join([*([after.name] if after else []), *(change.term for change in made)])
+    heading = " plus ".join(change.heading for change in made)
+    if after:
+        return Analysis(
+            name, f"{after.heading} plus {heading}", f"{after.clause} plus {heading}", combination.fit
+        )
+    recipe = ". ".join(change.words for change in made)
+    return Analysis(name, heading, f"with {heading}", combination.fit, recipe=recipe)
+
+
+def _lacks_random_terms(result: DiagnosisRecord) -> bool:
+    return bool(result.without_excused().failed("missing_random"))
+
+
+def _links_rows(made: Iterable[Change]) -> bool:
+    return any(change.kind in ("random", "correlation") for change in made)
 
 
 def _in_the_first_model(analysis: Analysis) -> Analysis:

@@ -289,7 +289,7 @@ def _outlying_levels(result: DiagnosisRecord) -> Iterator[Change]:
             )
 
 
-CANDIDATES: dict[Kind, Callable[[DiagnosisRecord], Iterator[Change]]] = {
+_CANDIDATES: dict[Kind, Callable[[DiagnosisRecord], Iterator[Change]]] = {
     "transform": _transforms,
     "fixed": _fixed,
     "random": _random,
@@ -297,3 +297,9 @@ CANDIDATES: dict[Kind, Callable[[DiagnosisRecord], Iterator[Change]]] = {
     "correlation": _correlations,
     "outlier": _outliers,
 }
+
+
+def candidates_of_kind(result: DiagnosisRecord, kind: Kind) -> Iterator[Change]:
+    """Yield the candidates of one kind, up to the first that is refused."""
+    with suppress(LmmresidError):  # a column that the model can use may not serve another purpose
+        yield from _CANDIDATES[kind](result)

@@ -128,6 +128,13 @@ def outlier(term: str, shifts: Sequence[Shift], shown_by: tuple[str, ...], charg
     )
 
 
+def applied(made: Sequence[Change], spec: Specification) -> Specification:
+    """Return the model with all these changes, made in turn."""
+    for change in made:
+        spec = change.apply(spec)
+    return spec
+
+
 def key(spec: Specification) -> Hashable:
     """Return what is equal for two changes of one model if they lead to the same."""
     texts = (spec.formula, spec.variance, spec.correlation)

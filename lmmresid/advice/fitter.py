@@ -99,6 +99,14 @@ class Fitter:
         self.n_fitted += 1
         return fit
 
+    def fit_within_budget(self, spec: Specification) -> FitRecord | None:
+        """Return what `fit` gives, or None if the budget is spent first."""
+        try:
+            with self.budget.spending(self._typical):
+                return self._try_fit(spec)
+        except work.OverBudget:
+            return None
+
     def fit(self, spec: Specification) -> FitRecord | None:
         """Return the fit, or None if it is refused, does not converge, loses rows, or raises a new doubt."""
         with self.budget.spending(limited=False):

@@ -13,6 +13,7 @@ from lmmresid.diagnostics.extensions import Extension, Predictor
 from lmmresid.errors import LmmresidError
 from lmmresid.formula.editing import WrittenFormula
 from lmmresid.formula.expressions import parse
+from lmmresid.formula.syntax import quoted_label
 from lmmresid.model import FitRecord
 from lmmresid.model.like_with_like import term_columns
 
@@ -21,6 +22,7 @@ _SPLINE_DF = (3, 6)  # for a curve that levels off, and for a wave; the second h
 _SPLINES = ("ns", "bs")
 _VALUES_PER_DF = 2  # with fewer distinct values, a spline is nearly a mean for each
 _CENTRE_DIGITS = 2  # of the standard deviation: near enough to the mean, and short to read
+_SHARE_DIGITS = 3  # of a level's share of the rows; the errors of several levels add up
 _STRAIGHT = 1e-10  # a variable whose correlation with x is this near one is x in other units
 
 
@@ -78,7 +80,10 @@ def _product(fit: FitRecord, first: Predictor, second: Predictor) -> str:
         return f"{first.text}:{second.text}"
     factor = first if first.is_factor and not first.indicator else second
     column = f"I{columns[0]}" if columns[0].startswith("(") else columns[0]
-    return f"{column}:scale(dummy({factor.column}), scale = FALSE)"
+    # The levels and their shares are spelled out, as the table may have rows and levels that the fit has not.
+    levels = ", ".join(map(quoted_label, factor.levels[1:]))
+    shares = ", ".join(f"{share:.{_SHARE_DIGITS}g}" for share in np.bincount(factor.codes)[1:] / fit.n_obs)
+    return f"{column}:scale(dummy({factor.column}, c({levels})), c({shares}), FALSE)"
 
 
 def _centred(fit: FitRecord, predictor: Predictor) -> str:

@@ -1,30 +1,24 @@
-"""The changes that are offered, and what a change of the covariance does once the mean is mended too."""
+"""The changes that are offered, and the models with several of them that the answer needs."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from lmmresid.advice.absorption import has_wrong_mean, shifts_an_estimate
-from lmmresid.advice.changes import OF_THE_COVARIANCE, Change
+from lmmresid.advice.candidates import candidates_of_kind
+from lmmresid.advice.changes import OF_THE_COVARIANCE, Change, applied
 from lmmresid.advice.fitter import Fitter
 from lmmresid.diagnostics import DiagnosisRecord
+from lmmresid.errors import LmmresidWarning
 from lmmresid.model import FitRecord
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
-    """The model with an offer for the mean and one for the covariance."""
+class Combination:
+    """A model with several changes at once."""
 
-    changes: tuple[Change, Change]
+    changes: tuple[Change, ...]
     fit: FitRecord
-
-    @property
-    def heading(self) -> str:
-        return " plus ".join(change.heading for change in self.changes)
-
-    @property
-    def words(self) -> str:
-        first, second = (change.words for change in self.changes)
-        return f"{first}, and {second[0].lower()}{second[1:]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,38 +30,78 @@ class Offer:
     fit: FitRecord
     is_sound: bool  # False for a transformation with which the structure is not seen to pass
     absorbs_misfit: bool = False  # it takes up a wrong mean, so that it estimates something else
-    pair: Pair | None = None  # with the best fixed term, where it should not be judged or reported alone
-
-    @property
-    def mends_structure(self) -> bool:
-        return self.change.kind != "outlier" and self.is_sound
+    pair: Combination | None = None  # with the best fixed term, where it is not judged or reported alone
 
 
-def paired_with_the_mean(offers: Sequence[Offer], result: DiagnosisRecord, fitter: Fitter) -> list[Offer]:
-    """Return the offers, where those for the covariance say what they do beside the best fixed term.
+def reportable(offers: Sequence[Offer]) -> list[Offer]:
+    """Return the offers that mend the structure, and whose intervals could be the ones to report.
 
-    That takes a fit, so it is asked only of the leading one, and of those that shift an estimate under a
-    wrong mean.
+    One with a variance function is not if a transformation goes before it: it would absorb the wrong scale.
+    """
+    found, scale = [], None
+    for offer in offers:
+        scale = offer if offer.change.kind == "transform" else scale
+        absorbs_scale = scale is not None and offer.fit.spec.variance != scale.fit.spec.variance
+        if offer.is_sound and offer.change.kind != "outlier" and not absorbs_scale:
+            found.append(offer)
+    return found
+
+
+def paired_with_the_mean(offers: Sequence[Offer], result: DiagnosisRecord) -> list[Offer]:
+    """Return the offers, where those for the covariance have the best fixed term beside them if they need it.
+
+    One that absorbs a wrong mean does, and now comes after that term. So does the one to report.
     """
     of_mean = next((offer for offer in offers if offer.change.kind == "fixed"), None)
-    leading = next((offer for offer in offers if offer.mends_structure), None)
+    judged = [
+        _judged_beside(offer, of_mean, result, goes_later=of_mean in offers[:at])
+        for at, offer in enumerate(offers)
+    ]
+    if of_mean is None:
+        return judged
+    ahead, later = judged[: judged.index(of_mean) + 1], judged[judged.index(of_mean) + 1 :]
+    ordered = [*sorted(ahead, key=lambda offer: offer.absorbs_misfit), *later]
+    leading = reportable(ordered)[0]
+    if leading.change.kind in OF_THE_COVARIANCE:
+        pair = _combined(result, [of_mean.change, leading.change])
+        ordered[ordered.index(leading)] = replace(leading, pair=pair)
+    return ordered
 
-    def paired(offer: Offer) -> Offer:
-        shifts = has_wrong_mean(result) and shifts_an_estimate(result.question, result.fit, offer.fit)
-        pair = _pair(of_mean, offer, fitter) if of_mean and (shifts or offer is leading) else None
-        if not shifts:
-            return replace(offer, pair=pair)
-        if of_mean and pair and not shifts_an_estimate(result.question, of_mean.fit, pair.fit):
+
+def _judged_beside(
+    offer: Offer, of_mean: Offer | None, result: DiagnosisRecord, *, goes_later: bool
+) -> Offer:
+    """Return the offer, marked if it absorbs a wrong mean. `goes_later` says that the fixed term leads it."""
+    if offer.change.kind not in OF_THE_COVARIANCE or not has_wrong_mean(result):
+        return offer
+    if not shifts_an_estimate(result.question, result.fit, offer.fit):
+        return offer
+    has_weights = offer.fit.spec.variance != result.fit.spec.variance
+    if of_mean and (pair := _combined(result, [of_mean.change, offer.change])):
+        shift_ends = not shifts_an_estimate(result.question, of_mean.fit, pair.fit)
+        if shift_ends or (goes_later and not has_weights):
             return replace(offer, absorbs_misfit=True, pair=pair)
-        if offer.fit.spec.variance != result.fit.spec.variance:  # under a right mean, weights move little
-            return replace(offer, absorbs_misfit=True)
-        if of_mean and pair and offers.index(of_mean) < offers.index(offer):  # the mean is the larger fault
-            return replace(offer, absorbs_misfit=True, pair=pair)
-        return replace(offer, pair=pair if offer is leading else None)
-
-    return [paired(offer) if offer.change.kind in OF_THE_COVARIANCE else offer for offer in offers]
+    # Under a right mean, weights hardly move an estimate. Correlated rows can, and then the move is real.
+    return replace(offer, absorbs_misfit=has_weights)
 
 
-def _pair(of_mean: Offer, of_covariance: Offer, fitter: Fitter) -> Pair | None:
-    fit = fitter.fit(of_covariance.change.apply(of_mean.fit.spec))
-    return Pair((of_mean.change, of_covariance.change), fit) if fit else None
+def with_suspected_random_terms(result: DiagnosisRecord, made: Sequence[Change] = ()) -> Combination | None:
+    """Return the model with the changes `made` and all random terms that the residuals point to, if any.
+
+    It stands in for robust errors where there are none. BIC has no say: a slope that is too weak for it can
+    still double a standard error.
+    """
+    terms = [change.term for change in made]
+    further = [
+        change
+        for change in candidates_of_kind(result, "random")
+        if not change.is_unchecked and change.term not in terms
+    ]
+    return _combined(result, [*made, *further]) if further else None
+
+
+def _combined(result: DiagnosisRecord, changes: Sequence[Change]) -> Combination | None:
+    """Return the model with all these changes, or None if it cannot be fitted within the advice's budget."""
+    with warnings.catch_warnings(action="ignore", category=LmmresidWarning):
+        fit = Fitter(result.fit).fit_within_budget(applied(changes, result.fit.spec))
+    return Combination(tuple(changes), fit) if fit else None

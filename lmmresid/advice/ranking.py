@@ -3,14 +3,14 @@
 import itertools
 import math
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lmmresid.advice import changes, obstacles
-from lmmresid.advice.candidates import CANDIDATES
+from lmmresid.advice.candidates import candidates_of_kind
 from lmmresid.advice.changes import KINDS, OF_THE_COVARIANCE, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
 from lmmresid.advice.normality import error_pattern
@@ -69,10 +69,7 @@ class Advice:
     def offers(self) -> tuple[Offer, ...]:
         """The trials that can be fitted by the user's own method."""
         offers = [Offer(one.change, one.gain, fit, one.is_sound) for one in self.trials if (fit := one.fit)]
-        if not (offers and self.diagnosis):
-            return ()
-        with warnings.catch_warnings(action="ignore", category=LmmresidWarning):
-            return tuple(paired_with_the_mean(offers, self.diagnosis, Fitter(self.diagnosis.fit)))
+        return tuple(paired_with_the_mean(offers, self.diagnosis)) if self.diagnosis else ()
 
 
 def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Budget | None = None) -> Advice:
@@ -243,18 +240,12 @@ def _in_order(trials: list[Trial], result: DiagnosisRecord) -> list[Trial]:
     return sorted(trials, key=lambda trial: (-gain_in_line(trial), -trial.gain))
 
 
-def _candidates(result: DiagnosisRecord, kind: Kind) -> Iterator[Change]:
-    """Yield the candidates of one kind, up to the first that is refused."""
-    with suppress(LmmresidError):  # a column that the model can use may not serve another purpose
-        yield from CANDIDATES[kind](result)
-
-
 def _in_turn(result: DiagnosisRecord, kinds: list[Kind]) -> list[Change]:
     """Return the candidates in the order in which to fit them.
 
     The budget may end early, so the kinds take turns. Those come first for which one of the two most telling
     checks has failed.
     """
-    turns = itertools.zip_longest(*(_candidates(result, kind) for kind in kinds))
+    turns = itertools.zip_longest(*(candidates_of_kind(result, kind) for kind in kinds))
     found = [change for turn in turns for change in turn if change]
     return sorted(found, key=lambda change: not result.failed(*change.shown_by[:2]))

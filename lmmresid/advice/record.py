@@ -13,6 +13,7 @@ from lmmresid.advice.sensitivity import SensitivityRecord
 from lmmresid.core.cache import cached
 from lmmresid.core.words import plural
 from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
+from lmmresid.errors import listing
 from lmmresid.model import FitRecord
 from lmmresid.model.question import every_term
 
@@ -45,11 +46,12 @@ class ImprovementRecord:
     undone: tuple[str, ...]
     other_scale: str | None  # a transformed response that was tried, and did not do what it was made for
     absorbing: tuple[str, ...]  # variance functions that were given up, as they took up the mean's misfit
+    passed_over: tuple[str, ...]  # changes that helped, but whose model could not be diagnosed
     passed_with: tuple[str, ...]  # the changes of a model that passed, but fits worse than the final one
     ending: Ending
     is_restricted: bool  # only some kinds of change were allowed
     n_tried: int
-    n_passed_over: int
+    n_too_slow: int  # changes of the final model that were not reached
     hindrance: Obstacle | None  # what no normal model mends
     sensitivity: SensitivityRecord | None  # of the first model's question; None if that model passes
     first_advice: Advice | None  # where it is what the first diagnosis would give
@@ -83,11 +85,18 @@ class ImprovementRecord:
     def stopped(self) -> str:
         if self.passed and not self.steps:
             return "The model passes, and was left alone."
+        among = f"picked from {self.n_tried:,} that were tried" if self.n_tried > 1 else "chosen"
+        picked = f"model was {among} on the same data, and its intervals do not allow for that"
         if self.passed:
-            return (
-                f"The pass is optimistic: this model was picked from {self.n_tried:,} that were tried "
-                "on the same data, and its intervals do not allow for that. Report the changes."
+            return f"The pass is optimistic: this {picked}. Report the changes."
+        words = [self._why_it_ended()]
+        if self.passed_over:
+            words.append(
+                f"Passed over, as too slow or not to be refitted reliably: {listing(self.passed_over)}."
             )
+        return " ".join([*words, f"The {picked}."] if self.steps else words)
+
+    def _why_it_ended(self) -> str:
         if self.ending in _CUT_SHORT:
             return _CUT_SHORT[self.ending]
         words = (
@@ -98,11 +107,8 @@ class ImprovementRecord:
             words = "A right structure with errors that are not normal is a good place to stop."
         if self.hindrance:
             words += f" {self.hindrance.words}"
-        if self.n_passed_over:
-            words += (
-                f" Passed over, as too slow or not to be refitted reliably: "
-                f"{plural(self.n_passed_over, 'change')}."
-            )
+        if self.n_too_slow:
+            words += f" {plural(self.n_too_slow, 'more change')} would have taken too long to fit."
         return words
 
     @cached

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -27,18 +27,21 @@ _COLUMNS = ["estimate", "std_error", "lower", "upper", "df", "p_value", "judged_
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """One way to answer the question. `heading` is for a table, and `clause` for a sentence."""
+    """One way to answer the question. `heading` is for a table, and `clause` for a sentence.
+
+    `recipe` says how to make a model that no single offer gives.
+    """
 
     name: str
     heading: str
     clause: str
     fit: FitRecord
     robust: bool = False
+    recipe: str = ""
 
     def with_robust_errors(self, name: str) -> "Analysis":
-        return Analysis(
-            name, f"{self.heading}, robust", f"{self.clause} and robust errors", self.fit, robust=True
-        )
+        heading, clause = f"{self.heading}, robust", f"{self.clause} and robust errors"
+        return replace(self, name=name, heading=heading, clause=clause, robust=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +116,13 @@ class Comparison:
             _require_quick_robust_errors(analysis.fit)
         return self._question.estimates(analysis.fit, robust=analysis.robust)
 
+    def can_make(self, analysis: Analysis) -> bool:
+        """Whether an analysis would give any interval."""
+        try:
+            return bool(self._estimates(analysis)["lower"].notna().any())
+        except LmmresidError:
+            return False
+
     def is_wider(self, analysis: Analysis, *, than: Analysis) -> bool:
         """Whether an analysis has a standard error that is larger than another's, by enough to count."""
         try:
@@ -120,6 +130,10 @@ class Comparison:
         except LmmresidError:
             return False
         return bool((table["error_ratio"] > 1 + RESIZED).any())
+
+    def widens(self, name: str) -> bool:
+        """Whether an analysis that was added has an error that is larger than the model's, by as much."""
+        return bool((self._tables[name]["error_ratio"] > 1 + RESIZED).any())
 
     def has(self, analysis: Analysis) -> bool:
         """Whether the same fit is there already with the same kind of errors, under any name."""

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 
 from lmmresid.advice import changes
@@ -17,7 +17,6 @@ from lmmresid.core.arguments import checked_count, one_or_several
 from lmmresid.core.cache import cached
 from lmmresid.core.seeds import Streams
 from lmmresid.core.work import OverBudget
-from lmmresid.design import Specification
 from lmmresid.diagnostics import DiagnosisRecord, Settings, diagnose_fit
 from lmmresid.engine import expected_seconds
 from lmmresid.engine.search.cost import Seconds
@@ -146,7 +145,8 @@ class _Search:
         self._seen: set[Hashable] = {changes.key(fit.spec)}
         self._seconds = max(_BUDGET_SECONDS, _BUDGET_DIAGNOSES * expected.total(self._first.n_sim))
         self._budget = Budget(self._seconds)
-        self._n_tried = self._n_passed_over = 0
+        self._n_tried = 0
+        self._passed_over: list[tuple[_State, Trial]] = []
 
     def run(self, kinds: list[Kind]) -> ImprovementRecord:
         """Return the record of the whole search, or after Ctrl-C of the search so far."""
@@ -205,10 +205,10 @@ class _Search:
                 state.advice = advise(state.result, open_kinds, self._budget)
                 self._n_tried += state.advice.n_fitted
             trials = [trial for trial in state.advice.trials if trial.change.kind in open_kinds]
-            passed_over = self._n_passed_over
+            passed_over = len(self._passed_over)
             following = next(filter(None, (self._take_step(state, trial) for trial in trials)), None)
             if following is None:
-                is_cut_short = state.advice.n_too_slow or self._n_passed_over > passed_over
+                is_cut_short = state.advice.n_too_slow or len(self._passed_over) > passed_over
                 state.ending = "budget" if is_cut_short and self._budget.was_short else "nothing helps"
                 break
             if following.transform and not state.transform:
@@ -220,42 +220,45 @@ class _Search:
     def _try_first_offers(self) -> None:
         """Diagnose the first model's leading offers, alone and together: the best first step may mislead.
 
-        One that fits better than the best model so far is diagnosed even if the budget is spent.
+        One that would beat the best model so far is diagnosed even if the budget is spent.
         """
         start = self._states[0]
         advice = start.advice or Advice()
         fair = [offer.change for offer in advice.offers if offer.is_sound and not offer.absorbs_misfit]
         trials = [trial for trial in advice.trials if trial.change in fair][:_OFFERS_COMBINED]
         for trial in trials:
-            is_better = -trial.ml.bic - trial.change.charge > self._best().merit
-            alone = self._state_with(trial.change) or self._take_step(start, trial, limited=not is_better)
+            would_win = -trial.ml.bic - trial.change.charge > self._best().merit
+            alone = self._state_with(trial.change) or self._take_step(start, trial, insist=would_win)
             if alone and alone.result.passed:
                 return
         if len(trials) < 2 or self._max_steps < 2:
             return
         lead = self._state_with(trials[0].change)
         if lead and lead.ml:
-            limited = self._best().changes not in ([trial.change] for trial in trials)
-            fitter = Fitter(lead.result.fit, self._budget if limited else None)
+            would_win = self._best() in (lead, self._state_with(trials[1].change))
+            fitter = Fitter(lead.result.fit, None if would_win else self._budget)
             spec = trials[1].change.apply(lead.result.fit.spec)
             if changes.key(spec) not in self._seen and (both := fitter.within_budget(spec)):
                 gain = lead.ml.bic - both.bic - trials[1].change.charge
                 if gain > least_gain(trials[1].change):
-                    self._take_step(lead, Trial(trials[1].change, gain, both, spec, fitter), limited=limited)
+                    self._take_step(lead, Trial(trials[1].change, gain, both, spec, fitter), insist=would_win)
 
     def _state_with(self, change: Change) -> _State | None:
         """Return the state that has this change alone, if the search has met it."""
         return next((state for state in self._states if state.changes == [change]), None)
 
-    def _take_step(self, state: _State, trial: Trial, *, limited: bool = True) -> _State | None:
-        """Return the state after a change, or None if that model was met before or cannot be diagnosed."""
+    def _take_step(self, state: _State, trial: Trial, *, insist: bool = False) -> _State | None:
+        """Return the state after a change, or None if that model was met before or cannot be diagnosed.
+
+        To `insist` is to try one that could not be diagnosed before, and beyond the budget.
+        """
         steps, ml, fit = self._drop_needless_steps(state, trial)
-        met = self._seen if limited else {changes.key(one.result.fit.spec) for one in self._states}
+        met = {changes.key(one.result.fit.spec) for one in self._states} if insist else self._seen
         if fit is not None and changes.key(fit.spec) in met:
             return None
-        result = self._diagnose(fit, limited=limited) if fit else None
+        result = self._diagnose(fit, insist=insist) if fit else None
         if result is None:
-            self._n_passed_over += 1
+            self._passed_over.append((state, trial))
             return None
         back_to = None if state is self._states[-1] else tuple(state.changes)
         step = Step(trial.change, trial.gain, result.p_value, back_to)
@@ -263,15 +266,21 @@ class _Search:
         self._listener(result, step)
         return self._states[-1]
 
-    def _diagnose(self, fit: FitRecord, *, limited: bool) -> DiagnosisRecord | None:
+    def _diagnose(self, fit: FitRecord, *, insist: bool) -> DiagnosisRecord | None:
         """Return both verdicts on a changed model, or None if its refits fail or take too much work."""
         self._seen.add(changes.key(fit.spec))
         expected = expected_seconds(fit.batch, _SEARCH_MOST_REPLICATES)
-        settings = replace(self._settings, n_sim=self._replicates(expected))
-        budget = self._budget if limited else Budget(self._seconds)  # a new one still bounds the work
+        budget, count = self._budget, self._replicates(expected)
+        if insist:  # a budget of its own still bounds the work
+            budget = Budget(self._seconds)
+            count = (
+                _fewest_replicates(self._settings.alpha)
+                if self._automatic and self._budget.was_short
+                else count
+            )
         try:
-            with budget.spending(expected.total(settings.n_sim)):
-                result = diagnose_fit(fit, settings, self._first.chosen_question)
+            with budget.spending(expected.total(count)):
+                result = diagnose_fit(fit, replace(self._settings, n_sim=count), self._first.chosen_question)
         except (LmmresidError, OverBudget):
             return None
         if not result.passed:
@@ -291,7 +300,9 @@ class _Search:
         for step in state.steps:
             if step.change.is_within_groups:  # BIC would trade its protection from bias for one parameter
                 continue
-            spec = self._spec_with([*(one.change for one in steps if one is not step), trial.change])
+            spec = changes.applied(
+                [*(one.change for one in steps if one is not step), trial.change], self._first.fit.spec
+            )
             is_replaced = changes.key(spec) == changes.key(best.spec)
             without = best if is_replaced else fitter.within_budget(spec)
             if is_replaced or (
@@ -303,12 +314,6 @@ class _Search:
         if best is trial.ml:
             return steps, best, trial.fit
         return steps, best, fitter.fit(replace(best.spec, method=self._first.fit.method))
-
-    def _spec_with(self, made: Sequence[Change]) -> Specification:
-        spec = self._first.fit.spec
-        for change in made:
-            spec = change.apply(spec)
-        return spec
 
     def _replicates(self, expected: Seconds) -> int:
         """Return the count that was asked for, or as many as "auto" affords for so slow a model."""
@@ -327,7 +332,15 @@ class _Search:
         given_up = [
             state for state in self._states if state.transform and not (state.is_defensible or best.transform)
         ]
-        other_scale = max(given_up, key=lambda state: state.merit).result.fit if given_up else None
+        on_other_scale = max(given_up, key=lambda state: state.merit, default=None)
+        other_scale = on_other_scale.result.fit if on_other_scale else None
+        # Only those are worth a mention that fit better than the final model.
+        passed_over = [
+            trial.change.term
+            for state, trial in self._passed_over
+            if state.is_defensible
+            and trial.ml.bic + trial.change.charge < (best.ml.bic if best.ml else math.inf)
+        ]
         better = [state for state in self._states if state.is_defensible and state.merit > best.merit]
         absorbing = [one.changes[-1].term for state in better for one in self._absorbing_steps(state)]
         passing = [state for state in self._states if state.result.passed and not best.result.passed]
@@ -344,13 +357,16 @@ class _Search:
             before=self._first,
             steps=best.steps,
             undone=tuple(term for term in made if term not in kept),
-            other_scale=other_scale.design.response if other_scale else None,
+            other_scale=on_other_scale.transform.term
+            if on_other_scale and on_other_scale.transform
+            else None,
             absorbing=tuple(dict.fromkeys(term for term in absorbing if term not in kept)),
+            passed_over=tuple(term for term in dict.fromkeys(passed_over) if term not in kept),
             passed_with=tuple(change.term for state in passing[:1] for change in state.changes),
             ending=ending,
             is_restricted=len(kinds) < len(KINDS),
             n_tried=self._n_tried,
-            n_passed_over=self._n_passed_over + advice.n_too_slow,
+            n_too_slow=advice.n_too_slow,
             hindrance=advice.obstacle,
             sensitivity=sensitivity,
             first_advice=start.advice if len(kinds) == len(KINDS) else None,

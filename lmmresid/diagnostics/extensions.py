@@ -17,7 +17,10 @@ from lmmresid.design import Design
 from lmmresid.diagnostics.data.evidence import has_common_start
 from lmmresid.diagnostics.data.table_columns import clusters
 from lmmresid.diagnostics.data.timeline import Timeline
-from lmmresid.formula.syntax import quoted_label, split
+from lmmresid.formula.editing import WrittenFormula
+from lmmresid.formula.expressions import parse
+from lmmresid.formula.syntax import names_in, quoted_label, split
+from lmmresid.formula.values import spelled
 from lmmresid.model import FitRecord
 
 _MOST_VALUES_AS_LEVELS = 12  # a number with so few values, such as a dose or a visit, may act as a factor
@@ -62,6 +65,7 @@ class Predictor:
     source: str = "model"  # or "time", or the "levels" of a number
     writable: bool = True
     indicator: str = ""  # of a factor with two levels, the condition that a row has the second
+    levels: tuple[str, ...] = ()  # of one of the model's factors, as R prints them
 
     @property
     def is_factor(self) -> bool:
@@ -217,13 +221,13 @@ def effects_within(design: Design, group: Grouping) -> Floats:
 def _list_predictors(fit: FitRecord, time: Timeline | None) -> Iterator[Predictor]:
     """Yield the model's predictors, and the time. A number with few values comes as a factor too."""
     design, ones = fit.design, np.ones(len(fit.design.y))
-    factors = {factor.written: factor for factor in design.factors if len(factor) > 1}
+    no_predictors = _only_averaged_over(fit)
+    factors = {one.written: one for one in design.factors if len(one) > 1 and one.name not in no_predictors}
     for column, factor in factors.items():
         is_coded = factor.name in fit.data.columns and fit.data[factor.name].dtype.kind in "iuf"
         indicator = f"{column} == {_literal(factor.levels[1])}" if len(factor) == 2 else ""
-        yield Predictor(
-            f"factor({column})" if is_coded else column, column, factor.codes, ones, indicator=indicator
-        )
+        text, names = f"factor({column})" if is_coded else column, tuple(map(spelled, factor.levels))
+        yield Predictor(text, column, factor.codes, ones, indicator=indicator, levels=names)
     numbers = {quoted(name): _as_modelled(fit, name) for name in design.numeric}
     added = time if time and time.name not in (*numbers, "1") else None
     if added:
@@ -238,6 +242,20 @@ def _list_predictors(fit: FitRecord, time: Timeline | None) -> Iterator[Predicto
             levels, codes = np.unique(x, return_inverse=True)
             if 2 < len(levels) <= _MOST_VALUES_AS_LEVELS:
                 yield Predictor(f"factor({column})", column, codes, ones, source="levels")
+
+
+def _only_averaged_over(fit: FitRecord) -> set[str]:
+    """Return the names that the fixed part has only as the groups of a mean, as `id` in ave(x, id)."""
+    groups: set[str] = set()
+    others: set[str] = set()
+    for variable in WrittenFormula.parse(fit.formula).fixed_variables:
+        if variable.startswith("ave(") and (call := parse(variable)).function == "ave":
+            _, averaged, *by = call.parts
+            groups |= names_in(" ".join(part.text for part in by))
+            others |= names_in(averaged.text)
+        else:
+            others |= names_in(variable)
+    return groups - others
 
 
 def _literal(level: object) -> str:

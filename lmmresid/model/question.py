@@ -13,7 +13,7 @@ from lmmresid.core.array_types import Floats
 from lmmresid.core.backticks import unquoted
 from lmmresid.core.cache import cached
 from lmmresid.errors import LmmresidError, unknown_name
-from lmmresid.formula.syntax import split
+from lmmresid.formula.syntax import names_in, split
 from lmmresid.formula.values import spelled
 from lmmresid.model.like_with_like import carried, term_columns
 from lmmresid.model.record import FitRecord
@@ -34,6 +34,38 @@ class ArmComparison:
     reference: Any
 
 
+@dataclass(frozen=True)
+class ByLevel:
+    """The differences with these `names`, of `factor` from its `reference` within each level of `by`.
+
+    A product of the two is what they are about. So where another model has a different one, they are asked
+    of that model anew, and not averaged over what it adds.
+    """
+
+    factor: str
+    by: str
+    reference: Any
+    names: tuple[str, ...]
+
+    def products_in(self, fit: FitRecord) -> set[str]:
+        """Return the terms of a fit that let the differences vary with `by`."""
+        sides = [names_in(self.factor), names_in(self.by)]
+        return {
+            term.label
+            for term in term_columns(fit, fit.design.rows)
+            if all(side.intersection(map(str, term.sources)) for side in sides)
+        }
+
+    def functions_in(self, fit: FitRecord, among: Sequence[str]) -> Floats:
+        """Return the functions L of a fit for its own of these names. What that cannot estimate is NaN."""
+        own = [name for name in among if name in self.names]
+        try:
+            found = fit.inference.within_groups(self.factor, self.by, self.reference)
+        except LmmresidError:
+            return np.full((len(own), fit.problem.p), np.nan)
+        return pd.DataFrame(found.L, index=found.titles).reindex(own).to_numpy(float)
+
+
 @dataclass(frozen=True, eq=False)
 class Question:
     """Quantities with these `names`: `weights` (count, p) times the coefficients of `fit`, plus an `offset`.
@@ -51,6 +83,7 @@ class Question:
     options: Mapping[str, Any] = field(default_factory=dict)
     comparisons: tuple[ArmComparison, ...] = ()
     ratio_names: Mapping[str, str] = field(default_factory=dict)
+    by_level: tuple[ByLevel, ...] = ()
 
     @property
     def only_compares(self) -> bool:
@@ -65,6 +98,10 @@ class Question:
     def conditions(self) -> dict[str, list[str]]:
         """Where each coefficient holds whose term is also part of a product."""
         return reference_points(self.fit)
+
+    def lacking_product(self, fit: FitRecord) -> list[tuple[str, str]]:
+        """Return each factor and `by` that is asked about, but whose differences a fit takes as equal."""
+        return [(asked.factor, asked.by) for asked in self.by_level if not asked.products_in(fit)]
 
     def options_for(self, fit: FitRecord) -> dict[str, Any]:
         """Return the options that ask this of a changed model, or none if they mean something else there."""
@@ -85,6 +122,9 @@ class Question:
         question.
         """
         L = carried(self.weights, self.fit, fit)
+        for asked in self.by_level:
+            if asked.products_in(fit) != asked.products_in(self.fit):
+                L[np.isin(self.names, asked.names)] = asked.functions_in(fit, self.names)
         if fit.design.response != self.fit.design.response:
             ones = fit.problem.X.T @ fit.problem.root_weights
             L[np.abs(L @ ones) > _CONSTANT] = np.nan
@@ -138,6 +178,7 @@ def chosen_question(fit: FitRecord, focus: Focus, reference: Any = None) -> Ques
         offset=np.concatenate([part.offset for part, _ in parts])[first],
         judged_as=tuple(judged_as[at] for at in first),
         comparisons=tuple(one for part, _ in parts for one in part.comparisons),
+        by_level=tuple(one for part, _ in parts for one in part.by_level),
         ratio_names={name: ratio for part, _ in parts for name, ratio in part.ratio_names.items()},
         options={"focus": focus if isinstance(focus, str) else entries}
         | ({} if reference is None else {"reference": spelled(reference)}),
@@ -179,7 +220,8 @@ def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -
     if np.isnan(weights).all():
         raise LmmresidError(f"The data estimate none of the differences of {entry}.")
     titles = tuple(found.titles)
-    question = Question(fit, titles, weights, found.offset, titles)
+    by_level = (ByLevel(factor, by, reference, titles),) if by else ()
+    question = Question(fit, titles, weights, found.offset, titles, by_level=by_level)
     if level is None:
         return question, True
     asked = (ArmComparison(factor, by, level),)

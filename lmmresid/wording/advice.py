@@ -40,9 +40,11 @@ def advice_table(explained: Explanation) -> pd.DataFrame:
 def suggestions(explained: Explanation, shell: Shell | None, most: int | None = None) -> list[Suggestion]:
     """Return the best offers in words, each with a command for the `shell` or else a Python call.
 
-    Beyond the `most`, those are given that the answer to "Does it matter?" speaks of, and any such pair.
+    Beyond the `most`, those are given that the answer to "Does it matter?" speaks of, and any model with
+    several changes that it does.
     """
-    named = sensitivity.fits_named(explained.sensitivity) if explained.sensitivity else []
+    analyses = sensitivity.analyses_named(explained.sensitivity) if explained.sensitivity else []
+    named = [analysis.fit for analysis in analyses]
     code = shell.command if shell else python_call
     found = []
     for offer in explained.offers:
@@ -56,8 +58,9 @@ def suggestions(explained: Explanation, shell: Shell | None, most: int | None = 
         if _downweights_rows(explained.diagnosis.fit, offer):
             words += " Check the records first."
         found.append(Suggestion(words, code(offer.fit)))
-    pairs = [offer.pair for offer in explained.offers if offer.pair and offer.pair.fit in named]
-    return found + [Suggestion(f"{one.words}.", code(one.fit)) for one in pairs]
+    recipes = {code(analysis.fit): analysis.recipe for analysis in analyses if analysis.recipe}
+    printed = [suggestion.code for suggestion in found]
+    return found + [Suggestion(f"{words}.", call) for call, words in recipes.items() if call not in printed]
 
 
 def _downweights_rows(before: FitRecord, offer: Offer) -> bool:
@@ -69,6 +72,8 @@ def _downweights_rows(before: FitRecord, offer: Offer) -> bool:
 def outlook(explained: Explanation, shell: Shell | None) -> str:
     """Return the sentences that follow the suggestions, or that stand in their place."""
     slow = f" {explained.n_too_slow:,} more would have taken too long to fit." if explained.n_too_slow else ""
+    if not explained.offers and suggestions(explained, shell):
+        return f"BIC does not ask for that, but it guards the intervals, as there are no robust errors.{slow}"
     if not explained.offers:
         tried = f" ({plural(explained.n_fitted, 'change')} fitted)" if explained.n_fitted else ""
         stop = (
@@ -147,11 +152,14 @@ def impact_words(better: ImprovementRecord) -> str:
             f"The estimates are now of {after.response}: their sizes do not compare, and an interaction "
             f"asks another question."
         )
-    if before.x_names != after.x_names:
+    if before.x_names != after.x_names and not better.before.question.by_level:
         words.append(
             "Each keeps its first meaning here, averaged over what was added; the final model's own "
             "coefficient may differ."
         )
+    found = better.sensitivity
+    if found and found.analyses[found.reported].robust:
+        words.append("These standard errors are not the robust ones.")
     return " ".join(words)
 
 

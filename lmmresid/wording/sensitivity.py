@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, SensitivityRecord
+from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, Analysis, SensitivityRecord
 from lmmresid.core.words import spoken_list
 from lmmresid.errors import listing
-from lmmresid.model import FitRecord
 from lmmresid.model.inference.response_scale import as_ratios
 from lmmresid.model.question import LEVEL
 from lmmresid.wording import formats
@@ -50,10 +49,10 @@ def _in_a_word(found: SensitivityRecord) -> str:
     return "No." if found.answer == "holds" else "That cannot be told."
 
 
-def fits_named(found: SensitivityRecord) -> list[FitRecord]:
-    """Return the fits that the answer speaks of: the one to report, and the one that the answer rests on."""
+def analyses_named(found: SensitivityRecord) -> list[Analysis]:
+    """Return the analyses that the answer speaks of: the one to report, and the one that it rests on."""
     names = [found.reported, *([_lead(found)["analysis"]] if found.answer in _HAVE_A_LEAD else [])]
-    return [found.analyses[name].fit for name in names]
+    return [found.analyses[name] for name in names]
 
 
 def finding(found: SensitivityRecord) -> str:
@@ -127,6 +126,8 @@ def _reported_clause(found: SensitivityRecord) -> str:
         words += f", on the scale of {design.response}"
     if set(_reported_terms(found)) & set(found.question.fit.design.x_names) - set(design.x_names):
         words += ", as the straight-line trend"  # a spline or a factor has taken the coefficient's place
+    for factor, by in found.question.lacking_product(analysis.fit)[:1]:
+        words += f", which takes the differences of {factor} as the same at each {by}"
     shown, asked = len(shown_terms(found)), len(_estimated(found))
     if found.question.is_chosen and shown < asked:
         words += f", for {shown} of the {asked:,} in focus"
@@ -195,10 +196,12 @@ def _what_changes(found: SensitivityRecord) -> str:
     old, new = formats.p_column(one["judged_p_value"] for one in (before, lead))
     others = [one for one in dict.fromkeys(_name_of(found, row) for row in rows) if one != name]
     if _is_borderline(found, lead):
-        words = (
-            f"For {name}, p is {old} {found.analyses[MODEL].clause} and {new} {clause}, so it is undecided."
-        )
-        return words + (f" So too {listing(others, 2)}." if others else "")
+        words = f"For {name}, p is {old} {found.analyses[MODEL].clause} and {new} {clause}"
+        stands = _first_conclusion_stands(found, lead)
+        if stands and not _is_near_the_line(_row(found, found.reported, lead["term"])):
+            also = f" Also at the border: {listing(others, 2)}." if others else ""
+            return f"{words}.{stands}.{also}"
+        return f"{words}, so it is undecided." + (f" So too {listing(others, 2)}." if others else "")
     was_clear, is_clear = (one["judged_p_value"] < 1 - LEVEL for one in (before, lead))
     verb = (
         "differs from zero" if found.question.judged_as.count(lead["judged_as"]) == 1 else "shows an effect"
@@ -220,21 +223,27 @@ def _what_it_depends_on(found: SensitivityRecord, lead: Row) -> str:
             f" It has the other sign {found.analyses[other].clause} "
             f"({p_text(rows[other]['p_value'])}), so these data do not settle it."
         )
-    if found.scale_of(lead["analysis"]):
-        name = next((name for name, row in rows.items() if row["changes"] and not found.scale_of(name)), None)
-        if name is None:
-            return " That is on another scale, so the conclusion may depend on the scale."
-        return (
-            f" That is on another scale; on the first one it is undecided "
-            f"({p_text(rows[name]['judged_p_value'])} {found.analyses[name].clause})."
-        )
-    reported = rows[found.reported]
+    scale = found.scale_of(lead["analysis"])
+    if scale in (None, found.scale_of(found.reported)) and (words := _first_conclusion_stands(found, lead)):
+        return f"{words}, so it depends on the analysis."
+    if scale is None:
+        return ""
+    name = next((name for name, row in rows.items() if row["changes"] and not found.scale_of(name)), None)
+    if name is None:
+        return " That is on another scale, so the conclusion may depend on the scale."
+    return (
+        f" That is on another scale; on the first one it is undecided "
+        f"({p_text(rows[name]['judged_p_value'])} {found.analyses[name].clause})."
+    )
+
+
+def _first_conclusion_stands(found: SensitivityRecord, lead: Row) -> str:
+    """Return the words for an analysis to report that does not share the lead's change, or nothing."""
+    reported = _row(found, found.reported, lead["term"])
     if found.reported == MODEL or reported["changes"] or math.isnan(reported["judged_p_value"]):
         return ""
-    return (
-        f" The first conclusion stands {found.analyses[found.reported].clause} "
-        f"({p_text(reported['judged_p_value'])}), so it depends on the analysis."
-    )
+    clause = found.analyses[found.reported].clause
+    return f" The first conclusion stands {clause} ({p_text(reported['judged_p_value'])})"
 
 
 def _opposed(found: SensitivityRecord, term: str, analysis: str) -> str | None:
@@ -307,9 +316,13 @@ def _normal_score(row: Row) -> float:
 def _is_borderline(found: SensitivityRecord, row: Row) -> bool:
     """Whether a conclusion changes only by crossing the line from nearby."""
     before = _row(found, MODEL, row["term"])
-    is_near = all(_BORDERLINE[0] < one["judged_p_value"] < _BORDERLINE[1] for one in (before, row))
+    is_near = _is_near_the_line(before) and _is_near_the_line(row)
     is_single = found.question.judged_as.count(row["judged_as"]) == 1
     return bool(row["changes"] and is_near and not (is_single and before["estimate"] * row["estimate"] < 0))
+
+
+def _is_near_the_line(row: Row) -> bool:
+    return bool(_BORDERLINE[0] < row["judged_p_value"] < _BORDERLINE[1])
 
 
 def _rows(found: SensitivityRecord, mask: "pd.Series[bool]") -> list[Row]:
@@ -333,11 +346,24 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     if len(terms) > 1:
         return f"{lead}:", cells
     row, where = rows[terms[0]], _where(found, terms[0])
-    if found.question.judged_as.count(row["judged_as"]) > 1 and not math.isnan(row["judged_p_value"]):
+    if found.question.judged_as.count(row["judged_as"]) > 1:
         whole = f"{row['judged_as']}{where or ' as a whole'}"
+        if math.isnan(row["judged_p_value"]):
+            return _without_robust_test(found, terms[0], whole), pd.DataFrame()
         return f"{lead}: {whole} has {p_text(row['judged_p_value'])}.", pd.DataFrame()
     estimate, interval, _ = cells.iloc[0]
     return f"{lead}: {cells.index[0]} is {estimate} (95% interval {interval}).", pd.DataFrame()
+
+
+def _without_robust_test(found: SensitivityRecord, term: str, whole: str) -> str:
+    """Return the sentence on a term with too many coefficients for a robust test, from the same model."""
+    fit = found.analyses[found.reported].fit
+    for name, row in of_term(found, term).items():
+        analysis = found.analyses[name]
+        if analysis.fit is fit and not math.isnan(row["judged_p_value"]):
+            test = p_text(row["judged_p_value"])
+            return f"The best at hand, {analysis.clause}: {whole} has {test}. It has no robust test."
+    return ""
 
 
 def focus_hint(found: SensitivityRecord, *, in_shell: bool) -> str:

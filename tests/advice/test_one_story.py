@@ -172,3 +172,16 @@ def test_no_check_of_a_structure_that_passes_is_named_as_failing(real_study):
     better = lr.improve(real_study("vocab"), rng=1)
     assert better.diagnosis.structure_passed and not better.diagnosis.checks["missing_fixed"].passed
     assert "3 of 14 failing: shape, marginal_qq and 1 more" in words(better)
+
+
+def test_a_border_case_of_a_discarded_model_does_not_leave_the_final_one_undecided():
+    fit = lr.fit("yield ~ variety + latitude + (1 | Block)", lr.load_dataset("wheat2"))
+    said = words(lr.improve(fit, focus="latitude", rng=1))
+    assert "Only at the border" in said and "undecided" not in said
+    assert "The first conclusion stands with the final model" in said
+
+
+def test_a_search_that_fails_says_that_its_model_was_picked_and_which_errors_it_shows(two_faults):
+    said = words(lr.improve(two_faults, max_steps=1, **QUICK))
+    assert said.startswith("FAIL") and "its intervals do not allow for that" in said
+    assert "and robust errors" in said and "These standard errors are not the robust ones" in said

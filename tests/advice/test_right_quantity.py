@@ -21,6 +21,10 @@ def words(result):
     return " ".join(result.summary().split())
 
 
+def in_full(result):
+    return " ".join(result.summary(verbose=True).split())
+
+
 def reported(result):
     answer = result.to_dict()["does_it_matter"]
     return next(row for row in answer["intervals"] if row["analysis"] == answer["reported"])
@@ -39,9 +43,11 @@ def test_a_diagnosis_does_not_report_a_variance_that_absorbs_a_bend():
     data, slope = growth(bend=0.1, spread=0.5)
     result = lr.diagnose(lr.fit(trials.INTERCEPTS, data), focus=SLOPE, **QUICK)
     weighted = lr.fit(trials.INTERCEPTS, data, variance="exp(week)").coefficients().estimate[SLOPE]
-    assert weighted < 0.6 * slope and result.advice().change[0] == "exp(week)"
+    advice = result.advice()
+    assert weighted < 0.6 * slope and advice.change[advice.gain.idxmax()] == "exp(week)"
+    assert "fixed" in advice.kind[: advice.gain.idxmax()].tolist()
     assert reported(result)["estimate"] == pytest.approx(slope, rel=0.05)
-    assert "exp(week)" not in result.does_it_matter().table.index and "Mend the mean first" in words(result)
+    assert "exp(week)" not in result.does_it_matter().table.index and "Mend the mean first" in in_full(result)
     assert result.does_it_matter().answer != "holds"
 
 

@@ -73,7 +73,8 @@ def test_a_product_with_a_factor_of_several_levels_is_centred(other):
     plain = lr.fit(f"y ~ arm + base + site + week + {other}:site + (1 | subject)", data).coefficients()
     by_site = plain.estimate[name] + pd.Series([0, *plain.estimate.filter(regex=":")])
     average = np.average(by_site, weights=data.site.value_counts().sort_index())
-    assert better.fit.coefficients().estimate[name] == pytest.approx(average)
+    rounding = 0.0005 * np.abs(by_site - by_site[0]).sum()  # the formula has the shares to three digits
+    assert better.fit.coefficients().estimate[name] == pytest.approx(average, abs=rounding)
     assert abs(by_site[0] - average) > 3
 
 
@@ -89,3 +90,24 @@ def test_a_search_does_not_end_on_the_weights_that_its_diagnosis_warned_of(real_
     better = lr.improve(real_study("lexdec"), rng=1)
     assert "power(fitted()) (gain 228). Mend the mean first" in words(better.before)
     assert len(better.trail) and "power(fitted())" not in better.trail.change.tolist()
+
+
+def test_a_product_is_centred_on_the_rows_and_levels_that_are_fitted():
+    data = drawn(subjects=80)
+    data = data.assign(site=[f"s{one % 4}" for one in data.subject // 2])
+    data["y"] += data.week * data.site.map({"s0": 0, "s1": 2, "s2": -1, "s3": 0})
+    data.loc[(data.site == "s0") | ((data.site == "s1") & (data.subject > 30)), "y"] = np.nan
+    fit = lr.fit("y ~ site + week + (1 | subject)", data)
+    better = lr.improve(fit, max_steps=1, **QUICK)
+    assert (
+        better.trail.change.tolist() == ["site:week"] and not better.to_dict()["diagnosis"]["fit"]["aliased"]
+    )
+    slope = np.polyfit(data.dropna().week, data.dropna().y, 1)[0]
+    assert better.fit.coefficients().estimate["week"] == pytest.approx(slope, abs=0.01)
+
+
+def test_the_groups_of_a_mean_are_no_fixed_predictor():
+    data = drawn(slope_sd=1).assign(x=lambda table: table.week + table.subject % 5)
+    result = lr.diagnose(lr.fit("y ~ x + ave(x, subject) + (1 | subject)", data), **QUICK)
+    assert "(0 + x | subject)" in result.checks["missing_random"].outside
+    assert not any("factor(subject)" in term for term in result.checks["missing_fixed"].outside)

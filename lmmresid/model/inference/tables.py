@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -21,6 +22,7 @@ from lmmresid.design.matrices import terms_of
 from lmmresid.design.predictors import Predictors
 from lmmresid.engine import Batch
 from lmmresid.errors import DataWarning, LmmresidError, unknown_name
+from lmmresid.formula.editing import WrittenFormula
 from lmmresid.formula.terms import Term
 from lmmresid.model.estimates import coefficient_unscaling
 from lmmresid.model.inference.axes import Names
@@ -269,6 +271,26 @@ class Inference:
         estimable = Estimable(self._problem, means.X)
         found, ratios = (differences_of(means, estimable, pairs, sign) for sign in "-/")
         return found, ratios.titles, level
+
+    def within_groups(self, factor: Names, by: Names | None, reference: Any) -> Differences:
+        """Return the differences of `against_reference`, at equal group means such as ave(x, g).
+
+        Means are refused for such a model, as a new row has no group. From a difference those terms cancel.
+        """
+        written = WrittenFormula.parse(self._spec.formula)
+        kept = tuple((sign, term) for sign, term in written.terms if not term.startswith("ave("))
+        spec = replace(self._spec, formula=str(replace(written, terms=kept)))
+        means = means_at(
+            Predictors(spec, self._data, self._design.rows), self._design.offset, factor, by, None
+        )
+        means = in_reading_order(means, means.index.nlevels)
+        X = self._design.X[:, [name.startswith("ave(") for name in self._design.x_names]]
+        means = replace(
+            means, X=np.hstack([means.X, X]), weights=np.pad(means.weights, ((0, 0), (0, X.shape[1])))
+        )
+        return differences_of(
+            means, Estimable(self._problem, means.X), pairs_with_reference(means, reference)
+        )
 
     def _means(
         self, results: str, factor: Names, by: Names | None, at: At, *, needs_factor: bool = True
