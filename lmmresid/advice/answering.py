@@ -30,7 +30,8 @@ def answer_for_diagnosis(result: DiagnosisRecord, offers: Sequence[Offer]) -> Se
     made: Sequence[Change] = ()  # in the model to report
     if structural:
         leading = structural[0]
-        reported, made = compared[leading].name, leading.pair.changes if leading.pair else (leading.change,)
+        reported = compared[leading].name
+        made = leading.with_mean.changes if leading.with_mean else [leading.change]
         # Robust errors allow for much that a single change leaves wrong.
         is_only_one = all(offer is leading or offer.change.kind == "outlier" for offer in offers)
         safer = compared[leading].with_robust_errors(f"{reported}, robust")
@@ -98,7 +99,8 @@ def _analyses_of(offer: Offer) -> list[Analysis]:
     """Return the fair ways to ask the question under an offer. The last is the best."""
     change = offer.change
     alone = Analysis(change.term, change.heading, f"with {change.heading}", offer.fit)
-    return ([] if offer.absorbs_misfit else [alone]) + ([_of_combination(offer.pair)] if offer.pair else [])
+    found = [] if offer.absorbs_misfit else [alone]
+    return [*found, _of_combination(offer.with_mean)] if offer.with_mean else found
 
 
 def _of_combination(combination: Combination, after: Analysis | None = None) -> Analysis:

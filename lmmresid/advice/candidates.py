@@ -1,5 +1,6 @@
 """The changes that are worth fitting for a failed diagnosis, by kind and the most promising first."""
 
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from lmmresid.advice import changes, transformations
 from lmmresid.advice.changes import Change, Kind
-from lmmresid.advice.mean_terms import changes_for
+from lmmresid.advice.mean_terms import centred_variable, changes_for
 from lmmresid.advice.normality import error_pattern, most_set_aside
 from lmmresid.advice.wider_extensions import WiderExtensions
 from lmmresid.core import limits
@@ -107,16 +108,18 @@ def _fixed(result: DiagnosisRecord) -> Iterator[Change]:
 
 
 def _random(result: DiagnosisRecord) -> Iterator[Change]:
-    """Yield the most promising random slopes and intercepts."""
-    if not result.fit.spec.effects_as_fixed:
-        found = [
-            one for one in _promising(result, MissingRandom, _extensions(result).random()) if one.writable
-        ]
-        for one in found[:_MOST_FITTED_OF_A_KIND]:
-            if one.slope and one.group:
-                yield changes.slope(one.slope, one.group.written)
-            else:
-                yield changes.random(one.term, is_unchecked=not one.cells)
+    return itertools.islice(suspected_random_terms(result), _MOST_FITTED_OF_A_KIND)
+
+
+def suspected_random_terms(result: DiagnosisRecord) -> Iterator[Change]:
+    """Yield all promising random slopes and intercepts, the most promising first."""
+    if result.fit.spec.effects_as_fixed:
+        return
+    for one in _promising(result, MissingRandom, _extensions(result).random()):
+        if one.writable and one.slope and one.group:
+            yield changes.slope(one.slope, one.group.written, centred_variable(result.fit, one.parts[0]))
+        elif one.writable:
+            yield changes.random(one.term, is_unchecked=not one.cells)
 
 
 def _variances(result: DiagnosisRecord) -> Iterator[Change]:

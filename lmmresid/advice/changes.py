@@ -90,10 +90,12 @@ def random(term: str, *, is_unchecked: bool) -> Change:
     )
 
 
-def slope(along: str, group: str) -> Change:
-    """Return the change that adds a random slope. Both arguments are as a formula writes them."""
+def slope(along: str, group: str, centred: str = "") -> Change:
+    """Return the change that adds a random slope. All arguments are as a formula writes them."""
     term, words = f"(0 + {along} | {group})", f"Give each {group} its own slope along {along}"
-    return Change("random", term, words, _SHOW_RANDOM, partial(_with_slope, along, group), about=term)
+    return Change(
+        "random", term, words, _SHOW_RANDOM, partial(_with_slope, along, group, centred), about=term
+    )
 
 
 def variance(
@@ -155,8 +157,8 @@ def _with_curve(term: str, replaced: Sequence[str], spec: Specification) -> Spec
     )
 
 
-def _with_slope(along: str, group: str, spec: Specification) -> Specification:
-    return replace(spec, formula=str(WrittenFormula.parse(spec.formula).with_slope(along, group)))
+def _with_slope(along: str, group: str, centred: str, spec: Specification) -> Specification:
+    return replace(spec, formula=str(WrittenFormula.parse(spec.formula).with_slope(along, group, centred)))
 
 
 def _with_variance(term: str, spec: Specification) -> Specification:

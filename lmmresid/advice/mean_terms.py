@@ -79,11 +79,16 @@ def _product(fit: FitRecord, first: Predictor, second: Predictor) -> str:
     if not columns:
         return f"{first.text}:{second.text}"
     factor = first if first.is_factor and not first.indicator else second
-    column = f"I{columns[0]}" if columns[0].startswith("(") else columns[0]
     # The levels and their shares are spelled out, as the table may have rows and levels that the fit has not.
     levels = ", ".join(map(quoted_label, factor.levels[1:]))
     shares = ", ".join(f"{share:.{_SHARE_DIGITS}g}" for share in np.bincount(factor.codes)[1:] / fit.n_obs)
-    return f"{column}:scale(dummy({factor.column}, c({levels})), c({shares}), FALSE)"
+    return f"I({columns[0]} * scale(dummy({factor.column}, c({levels})), c({shares}), FALSE))"
+
+
+def centred_variable(fit: FitRecord, number: Predictor) -> str:
+    """Return a number less its rounded mean, as a variable of a formula."""
+    text = _centred(fit, number)
+    return f"I{text}" if text.startswith("(") else text
 
 
 def _centred(fit: FitRecord, predictor: Predictor) -> str:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from lmmresid.advice.absorption import has_wrong_mean, shifts_an_estimate
-from lmmresid.advice.candidates import candidates_of_kind
+from lmmresid.advice.candidates import suspected_random_terms
 from lmmresid.advice.changes import OF_THE_COVARIANCE, Change, applied
 from lmmresid.advice.fitter import Fitter
 from lmmresid.diagnostics import DiagnosisRecord
-from lmmresid.errors import LmmresidWarning
+from lmmresid.errors import LmmresidError, LmmresidWarning
 from lmmresid.model import FitRecord
 
 
@@ -30,7 +30,7 @@ class Offer:
     fit: FitRecord
     is_sound: bool  # False for a transformation with which the structure is not seen to pass
     absorbs_misfit: bool = False  # it takes up a wrong mean, so that it estimates something else
-    pair: Combination | None = None  # with the best fixed term, where it is not judged or reported alone
+    with_mean: Combination | None = None  # with advised fixed terms, where it is not judged or reported alone
 
 
 def reportable(offers: Sequence[Offer]) -> list[Offer]:
@@ -47,10 +47,10 @@ def reportable(offers: Sequence[Offer]) -> list[Offer]:
     return found
 
 
-def paired_with_the_mean(offers: Sequence[Offer], result: DiagnosisRecord) -> list[Offer]:
-    """Return the offers, where those for the covariance have the best fixed term beside them if they need it.
+def beside_the_mean(offers: Sequence[Offer], result: DiagnosisRecord) -> list[Offer]:
+    """Return the offers, with the advised fixed terms beside those that need them.
 
-    One that absorbs a wrong mean does, and now comes after that term. So does the one to report.
+    One that absorbs a wrong mean gets the best, and comes after it. The one to report gets them all.
     """
     of_mean = next((offer for offer in offers if offer.change.kind == "fixed"), None)
     judged = [
@@ -62,9 +62,10 @@ def paired_with_the_mean(offers: Sequence[Offer], result: DiagnosisRecord) -> li
     ahead, later = judged[: judged.index(of_mean) + 1], judged[judged.index(of_mean) + 1 :]
     ordered = [*sorted(ahead, key=lambda offer: offer.absorbs_misfit), *later]
     leading = reportable(ordered)[0]
-    if leading.change.kind in OF_THE_COVARIANCE:
-        pair = _combined(result, [of_mean.change, leading.change])
-        ordered[ordered.index(leading)] = replace(leading, pair=pair)
+    fixed = [offer.change for offer in offers if offer.change.kind == "fixed"]
+    together = list(dict.fromkeys([*fixed, leading.change]))
+    if len(together) > 1 and leading.change.kind != "transform":
+        ordered[ordered.index(leading)] = replace(leading, with_mean=_combined(result, together))
     return ordered
 
 
@@ -80,7 +81,7 @@ def _judged_beside(
     if of_mean and (pair := _combined(result, [of_mean.change, offer.change])):
         shift_ends = not shifts_an_estimate(result.question, of_mean.fit, pair.fit)
         if shift_ends or (goes_later and not has_weights):
-            return replace(offer, absorbs_misfit=True, pair=pair)
+            return replace(offer, absorbs_misfit=True, with_mean=pair)
     # Under a right mean, weights hardly move an estimate. Correlated rows can, and then the move is real.
     return replace(offer, absorbs_misfit=has_weights)
 
@@ -92,11 +93,12 @@ def with_suspected_random_terms(result: DiagnosisRecord, made: Sequence[Change] 
     still double a standard error.
     """
     terms = [change.term for change in made]
-    further = [
-        change
-        for change in candidates_of_kind(result, "random")
-        if not change.is_unchecked and change.term not in terms
-    ]
+    try:
+        further = [
+            one for one in suspected_random_terms(result) if not (one.is_unchecked or one.term in terms)
+        ]
+    except LmmresidError:  # a column that the model can use may not serve another purpose
+        return None
     return _combined(result, [*made, *further]) if further else None
 
 

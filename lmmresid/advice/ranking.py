@@ -14,7 +14,7 @@ from lmmresid.advice.candidates import candidates_of_kind
 from lmmresid.advice.changes import KINDS, OF_THE_COVARIANCE, Change, Kind
 from lmmresid.advice.fitter import Budget, Fitter, diagnosis_seconds
 from lmmresid.advice.normality import error_pattern
-from lmmresid.advice.offers import Offer, paired_with_the_mean
+from lmmresid.advice.offers import Offer, beside_the_mean
 from lmmresid.core.cache import cached
 from lmmresid.core.work import OverBudget
 from lmmresid.design import Specification
@@ -69,7 +69,7 @@ class Advice:
     def offers(self) -> tuple[Offer, ...]:
         """The trials that can be fitted by the user's own method."""
         offers = [Offer(one.change, one.gain, fit, one.is_sound) for one in self.trials if (fit := one.fit)]
-        return tuple(paired_with_the_mean(offers, self.diagnosis)) if self.diagnosis else ()
+        return tuple(beside_the_mean(offers, self.diagnosis)) if self.diagnosis else ()
 
 
 def advise(result: DiagnosisRecord, kinds: Collection[Kind] = KINDS, budget: Budget | None = None) -> Advice:

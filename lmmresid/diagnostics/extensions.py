@@ -39,7 +39,7 @@ class Extension:
     A random term has the `group` whose levels would differ in it, and either the `slope` along which they do,
     or the factors of the `cells` that get an intercept. It is not `writable` in a formula if it takes labels
     as numbers. A variance has the `column` along which it would change. All are as a formula writes them.
-    A fixed term has its `form`, and the `parts` that it is made of.
+    A fixed term has its `form`. It and a slope have the `parts` that they are made of.
     """
 
     term: str
@@ -113,7 +113,15 @@ class Extensions:
             term = f"(0 + {one.text} | {group.written})"
             if not one.writable:
                 term = f"a slope along {one.text} for each {group.written}"
-            yield Extension(term, group.codes, one.values, group=group, writable=one.writable, slope=one.text)
+            yield Extension(
+                term,
+                group.codes,
+                one.values,
+                group=group,
+                writable=one.writable,
+                slope=one.text,
+                parts=(one,),
+            )
 
     def fixed(self) -> Iterator[Extension]:
         """Yield the next two powers of each number, the product of any two predictors, and group means."""

@@ -52,13 +52,16 @@ class WrittenFormula:
         replaced = replace(self, terms=tuple(dict.fromkeys(terms)))
         return replaced if stands_alone else replaced.with_term(new)
 
-    def with_slope(self, slope: str, group: str) -> "WrittenFormula":
-        """Return it with a random slope, which joins its group's intercept if that stands alone."""
+    def with_slope(self, slope: str, group: str, centred: str = "") -> "WrittenFormula":
+        """Return it with a random slope, which joins its group's intercept if that stands alone.
+
+        Else it is uncorrelated with the rest, so that its origin matters, and has any `centred` spelling.
+        """
         joined = f"({slope} | {group})"
         intercept = _bars(f"(1 | {group})")
         places = [at for at, (_, term) in enumerate(self.terms) if _bars(term) == intercept]
         if len(places) != 1:
-            return self.with_term(f"(0 + {slope} | {group})")
+            return self.with_term(f"(0 + {centred or slope} | {group})")
         at = places[0]
         return replace(self, terms=(*self.terms[:at], ("+", joined), *self.terms[at + 1 :]))
 

@@ -13,8 +13,9 @@ from lmmresid.core.array_types import Floats
 from lmmresid.core.backticks import unquoted
 from lmmresid.core.cache import cached
 from lmmresid.errors import LmmresidError, unknown_name
-from lmmresid.formula.syntax import names_in, split
+from lmmresid.formula.syntax import split
 from lmmresid.formula.values import spelled
+from lmmresid.model.inference.differences import ComparedCells
 from lmmresid.model.like_with_like import carried, term_columns
 from lmmresid.model.record import FitRecord
 from lmmresid.model.reference_points import reference_points
@@ -22,7 +23,7 @@ from lmmresid.model.reference_points import reference_points
 Focus = str | Sequence[str] | None
 
 LEVEL = 0.95  # the usual level of a reported interval, whatever alpha the checks had
-_CONSTANT = 1e-6  # a function that moves by less when the response rises by one is a contrast
+_CONSTANT = 1e-6  # rounding error, in a t value or in what a contrast gains when the response rises by one
 
 
 @dataclass(frozen=True)
@@ -34,36 +35,24 @@ class ArmComparison:
     reference: Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ByLevel:
-    """The differences with these `names`, of `factor` from its `reference` within each level of `by`.
+    """The differences with these `names`, of `factor` within each level of `by`.
 
-    A product of the two is what they are about. So where another model has a different one, they are asked
-    of that model anew, and not averaged over what it adds.
+    `pairs` says which two levels each compares, and `cells` which rows.
     """
 
     factor: str
     by: str
-    reference: Any
     names: tuple[str, ...]
+    pairs: tuple[str, ...]
+    cells: ComparedCells
 
-    def products_in(self, fit: FitRecord) -> set[str]:
-        """Return the terms of a fit that let the differences vary with `by`."""
-        sides = [names_in(self.factor), names_in(self.by)]
-        return {
-            term.label
-            for term in term_columns(fit, fit.design.rows)
-            if all(side.intersection(map(str, term.sources)) for side in sides)
-        }
-
-    def functions_in(self, fit: FitRecord, among: Sequence[str]) -> Floats:
-        """Return the functions L of a fit for its own of these names. What that cannot estimate is NaN."""
-        own = [name for name in among if name in self.names]
-        try:
-            found = fit.inference.within_groups(self.factor, self.by, self.reference)
-        except LmmresidError:
-            return np.full((len(own), fit.problem.p), np.nan)
-        return pd.DataFrame(found.L, index=found.titles).reindex(own).to_numpy(float)
+    def are_constant(self, table: pd.DataFrame) -> bool:
+        """Whether a table of `Question.estimates` gives each pair one difference at all levels of `by`."""
+        own = table.loc[list(self.names)]
+        of_pair = (own["estimate"] / own["std_error"]).groupby(np.array(self.pairs))
+        return bool(of_pair.count().max() > 1 and (of_pair.max() - of_pair.min()).max() < _CONSTANT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +88,6 @@ class Question:
         """Where each coefficient holds whose term is also part of a product."""
         return reference_points(self.fit)
 
-    def lacking_product(self, fit: FitRecord) -> list[tuple[str, str]]:
-        """Return each factor and `by` that is asked about, but whose differences a fit takes as equal."""
-        return [(asked.factor, asked.by) for asked in self.by_level if not asked.products_in(fit)]
-
     def options_for(self, fit: FitRecord) -> dict[str, Any]:
         """Return the options that ask this of a changed model, or none if they mean something else there."""
         with suppress(LmmresidError):
@@ -121,14 +106,12 @@ class Question:
         After a transformation only contrasts are given: whether a mean is above zero is then another
         question.
         """
-        L = carried(self.weights, self.fit, fit)
-        for asked in self.by_level:
-            if asked.products_in(fit) != asked.products_in(self.fit):
-                L[np.isin(self.names, asked.names)] = asked.functions_in(fit, self.names)
+        index = pd.Index(self.names, name="term", dtype=object)
+        by_level = [(index.get_indexer(pd.Index(one.names)), one.cells) for one in self.by_level]
+        L = carried(self.weights, self.fit, fit, by_level)
         if fit.design.response != self.fit.design.response:
             ones = fit.problem.X.T @ fit.problem.root_weights
             L[np.abs(L @ ones) > _CONSTANT] = np.nan
-        index = pd.Index(self.names, name="term", dtype=object)
         table = fit.inference.functions(L, index, LEVEL, robust, self.offset)
         judged_as = np.array(self.judged_as, dtype=object)
         p_values = table["p_value"].to_numpy(copy=True)
@@ -220,8 +203,10 @@ def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -
     if np.isnan(weights).all():
         raise LmmresidError(f"The data estimate none of the differences of {entry}.")
     titles = tuple(found.titles)
-    by_level = (ByLevel(factor, by, reference, titles),) if by else ()
-    question = Question(fit, titles, weights, found.offset, titles, by_level=by_level)
+    question = Question(fit, titles, weights, found.offset, titles)
+    if by:
+        pairs, cells = found.index.get_level_values(-1), fit.inference.cells_compared(factor, by, reference)
+        question = replace(question, by_level=(ByLevel(factor, by, titles, tuple(pairs), cells),))
     if level is None:
         return question, True
     asked = (ArmComparison(factor, by, level),)

@@ -137,6 +137,15 @@ def taken_back(better: ImprovementRecord) -> str:
     return " ".join(words)
 
 
+def model_to_report(better: ImprovementRecord, shell: Shell | None) -> str:
+    """Return the command or the call for the model to report, if that has more terms than the final one."""
+    found = better.sensitivity
+    fit = found.analyses[found.reported].fit if found else better.fit
+    if fit in (better.fit, better.before.fit):
+        return ""
+    return shell.command(fit) if shell else python_call(fit)
+
+
 def impact_key(better: ImprovementRecord) -> str:
     """Return what the star in the `impact_cells` means, if they have one."""
     is_used = CHANGED in set(impact_cells(better).cells[""])
@@ -158,8 +167,10 @@ def impact_words(better: ImprovementRecord) -> str:
             "coefficient may differ."
         )
     found = better.sensitivity
-    if found and found.analyses[found.reported].robust:
-        words.append("These standard errors are not the robust ones.")
+    if found and (
+        found.analyses[found.reported].robust or found.analyses[found.reported].fit is not better.fit
+    ):
+        words.append("These standard errors are not the ones to report.")
     return " ".join(words)
 
 

@@ -11,7 +11,7 @@ from lmmresid.advice.sensitivity import MODEL, RESIZED, ROBUST, SHIFTED, Analysi
 from lmmresid.core.words import spoken_list
 from lmmresid.errors import listing
 from lmmresid.model.inference.response_scale import as_ratios
-from lmmresid.model.question import LEVEL
+from lmmresid.model.question import LEVEL, ByLevel
 from lmmresid.wording import formats
 from lmmresid.wording.coefficients import CHANGED, SAME_MOVE_DECIMALS, TermCells, by_interest
 from lmmresid.wording.sentences import p_text
@@ -126,12 +126,18 @@ def _reported_clause(found: SensitivityRecord) -> str:
         words += f", on the scale of {design.response}"
     if set(_reported_terms(found)) & set(found.question.fit.design.x_names) - set(design.x_names):
         words += ", as the straight-line trend"  # a spline or a factor has taken the coefficient's place
-    for factor, by in found.question.lacking_product(analysis.fit)[:1]:
-        words += f", which takes the differences of {factor} as the same at each {by}"
+    for one in _taken_as_constant(found)[:1]:
+        words += f", which takes the differences of {one.factor} as the same at each {one.by}"
     shown, asked = len(shown_terms(found)), len(_estimated(found))
     if found.question.is_chosen and shown < asked:
         words += f", for {shown} of the {asked:,} in focus"
     return words
+
+
+def _taken_as_constant(found: SensitivityRecord) -> list[ByLevel]:
+    """Return the differences that were asked for by level, but are equal in the analysis to report."""
+    table = pd.DataFrame(found.table.xs(found.reported))
+    return [asked for asked in found.question.by_level if asked.are_constant(table)]
 
 
 def _estimated(found: SensitivityRecord) -> list[str]:
@@ -340,7 +346,8 @@ def to_report(found: SensitivityRecord) -> tuple[str, pd.DataFrame]:
     cells = _reported_cells(found)
     if cells.empty or all(math.isnan(row["lower"]) for row in rows.values()):
         return "", pd.DataFrame()
-    is_open = found.untried or any(_opposed(found, term, found.reported) for term in terms)
+    is_opposed = any(_opposed(found, term, found.reported) for term in terms)
+    is_open = found.untried or is_opposed or _taken_as_constant(found)
     verb = "The best at hand" if is_open else "To report"
     lead = f"{verb}, {_reported_clause(found)}"
     if len(terms) > 1:

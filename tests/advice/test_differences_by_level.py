@@ -49,10 +49,31 @@ def test_so_does_a_model_with_a_group_mean(late_effect):
     data["usual"] = data.groupby("subject").x.transform("mean")
     # The design is balanced and has each subject's mean, so least squares gives the same estimates.
     plain = smf.ols("y ~ C(week) + C(week):arm + x + usual", data).fit().params.filter(like="arm")
-    assert reported(better) == pytest.approx(plain.tolist(), abs=1e-4)
+    for result in (better.before, better):
+        assert reported(result) == pytest.approx(plain.tolist(), abs=1e-4)
+
+
+def test_so_does_a_product_with_the_time_that_the_visits_stand_for():
+    data = trials.Trial(weeks=4, subjects=80, effect=1).draw(np.random.default_rng(1))
+    fit = lr.fit("y ~ arm + visit + (week | subject)", data.assign(visit="V" + data.week.astype(str)))
+    better = lr.improve(fit, max_steps=1, **QUICK | {"focus": "arm | visit"})
+    assert better.trail.change.tolist() == ["arm:week"]
+    means = data.pivot_table("y", "week", "arm")
+    line = np.polyfit(means.index, means.drug - means.control, 1)
+    assert reported(better) == pytest.approx(np.polyval(line, means.index).tolist(), abs=1e-4)
+
+
+def test_a_second_product_is_averaged_over_the_rows(late_effect):
+    data = late_effect.assign(sex=np.where(late_effect.subject < 16, "f", "m"))
+    data["y"] += 4 * (data.arm == "drug") * (data.sex == "f")
+    better = lr.improve(lr.fit(f"{ADDITIVE} + sex", data), allow="fixed", **QUICK)
+    assert set(better.trail.change) == {"arm:sex", "arm:factor(week)"}
+    means = data.pivot_table("y", "week", "arm")
+    assert reported(better) == pytest.approx((means.drug - means.control).tolist())
 
 
 def test_a_model_without_the_product_is_said_to_take_the_differences_as_equal():
     result = lr.diagnose(lr.fit(ADDITIVE, trials.Trial(weeks=4).draw(np.random.default_rng(1))), **QUICK)
     assert np.ptp(reported(result)) < 1e-9
+    assert "The best at hand" in words(result)
     assert "which takes the differences of arm as the same at each week" in words(result)

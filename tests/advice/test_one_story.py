@@ -184,4 +184,4 @@ def test_a_border_case_of_a_discarded_model_does_not_leave_the_final_one_undecid
 def test_a_search_that_fails_says_that_its_model_was_picked_and_which_errors_it_shows(two_faults):
     said = words(lr.improve(two_faults, max_steps=1, **QUICK))
     assert said.startswith("FAIL") and "its intervals do not allow for that" in said
-    assert "and robust errors" in said and "These standard errors are not the robust ones" in said
+    assert "and robust errors" in said and "These standard errors are not the ones to report" in said

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,24 @@ class Pairs:
     first: Ints
     second: Ints
     family_sizes: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class ComparedCells:
+    """The cell of each row of the design in `codes`, and the two cells of each difference `first` - `second`.
+
+    `sources` has the headers of the factor whose levels are compared.
+    """
+
+    codes: Ints
+    first: Ints
+    second: Ints
+    sources: frozenset[Hashable]
+
+    def differences_in(self, columns: Floats) -> Floats:
+        """Return each difference (count, k) of the means of columns (n, k), or NaN where a cell is empty."""
+        means = pd.DataFrame(columns).groupby(self.codes).mean()
+        return np.asarray(means.reindex(self.first).to_numpy() - means.reindex(self.second).to_numpy())
 
 
 @dataclass(frozen=True, eq=False)

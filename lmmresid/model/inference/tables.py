@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -22,13 +21,18 @@ from lmmresid.design.matrices import terms_of
 from lmmresid.design.predictors import Predictors
 from lmmresid.engine import Batch
 from lmmresid.errors import DataWarning, LmmresidError, unknown_name
-from lmmresid.formula.editing import WrittenFormula
 from lmmresid.formula.terms import Term
 from lmmresid.model.estimates import coefficient_unscaling
-from lmmresid.model.inference.axes import Names
+from lmmresid.model.inference.axes import Names, axes_of
 from lmmresid.model.inference.chosen_means import At, in_reading_order, means_at, slopes_at
 from lmmresid.model.inference.clusters import cluster_factor
-from lmmresid.model.inference.differences import Differences, all_pairs, differences_of, pairs_with_reference
+from lmmresid.model.inference.differences import (
+    ComparedCells,
+    Differences,
+    all_pairs,
+    differences_of,
+    pairs_with_reference,
+)
 from lmmresid.model.inference.estimable import Estimable
 from lmmresid.model.inference.marginal_means import MarginalMeans
 from lmmresid.model.inference.nested_coding import nested_columns
@@ -272,24 +276,18 @@ class Inference:
         found, ratios = (differences_of(means, estimable, pairs, sign) for sign in "-/")
         return found, ratios.titles, level
 
-    def within_groups(self, factor: Names, by: Names | None, reference: Any) -> Differences:
-        """Return the differences of `against_reference`, at equal group means such as ave(x, g).
-
-        Means are refused for such a model, as a new row has no group. From a difference those terms cancel.
-        """
-        written = WrittenFormula.parse(self._spec.formula)
-        kept = tuple((sign, term) for sign, term in written.terms if not term.startswith("ave("))
-        spec = replace(self._spec, formula=str(replace(written, terms=kept)))
-        means = means_at(
-            Predictors(spec, self._data, self._design.rows), self._design.offset, factor, by, None
-        )
+    def cells_compared(self, factor: Names, by: Names, reference: Any) -> ComparedCells:
+        """Return which rows each difference of `against_reference` sets against which."""
+        means = self._means("Differences of means", factor, by, None)
         means = in_reading_order(means, means.index.nlevels)
-        X = self._design.X[:, [name.startswith("ave(") for name in self._design.x_names]]
-        means = replace(
-            means, X=np.hstack([means.X, X]), weights=np.pad(means.weights, ((0, 0), (0, X.shape[1])))
-        )
-        return differences_of(
-            means, Estimable(self._problem, means.X), pairs_with_reference(means, reference)
+        axes, n_by, n_named = axes_of(self._predictors(), factor, by)
+        of_rows = pd.MultiIndex.from_arrays([one.factor.levels[one.factor.codes] for one in axes[:n_named]])
+        pairs = pairs_with_reference(means, reference)
+        return ComparedCells(
+            codes=means.index.get_indexer(of_rows),
+            first=pairs.first,
+            second=pairs.second,
+            sources=frozenset(source for axis in axes[n_by:n_named] for source in axis.sources),
         )
 
     def _means(

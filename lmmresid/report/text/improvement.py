@@ -35,6 +35,8 @@ def improvement_summary(
                 in_shell=bool(shell),
             )
         )
+    if code := advice.model_to_report(better, shell):
+        parts.append(["Model to report", f"  {code}"])
     if better.steps:
         parts += [
             _changes_section(better),
