@@ -5,7 +5,7 @@
 "Holds" is wrong if the right model has another conclusion, or a standard error or an estimate that differs by
 as much as "precision" stands for. It is "ruled out" if robust errors or the data without outliers do so,
 whatever is advised. "Covers" is about the first model's interval, the one that its diagnosis says to report,
-and the final model's own.
+and the final model's own. The file of `--out` also has that for the interval that `improve` says to report.
 """
 
 import argparse
@@ -186,6 +186,7 @@ def outcome(name, number):
         found = better.before.does_it_matter()
         answer, table = found.answer, found.table.droplevel("term")
         reported = table.loc[found.to_dict()["reported"]]
+        after = better.to_dict()["does_it_matter"]
         right = lr.fit(**model | study.right | {"data": drawn})
         first, true = (one.coefficients().loc[study.focus] for one in (fit, right))
     differs = side(first) != side(true)
@@ -196,6 +197,7 @@ def outcome(name, number):
     # On another scale only an effect of zero is the same effect.
     compares = study.truth == 0 or better.fit.formula.split("~")[0] == fit.formula.split("~")[0]
     reported_compares = study.truth == 0 or not np.isnan(reported.error_ratio)
+    last = next(row for row in after["intervals"] if row["analysis"] == after["reported"])
     unadvised = table[table.index.isin(["robust", "without_outliers"])]
     return {
         "name": name,
@@ -205,6 +207,7 @@ def outcome(name, number):
         "covered_before": first.lower <= study.truth <= first.upper,
         "reported_covers": reported_compares and reported.lower <= study.truth <= reported.upper,
         "covers": compares and final.lower_after <= study.truth <= final.upper_after,
+        "last_reported_covers": compares and last["lower"] <= study.truth <= last["upper"],
         "changes": "; ".join(better.trail["change"]),
         "seconds": time.process_time() - start,
     }

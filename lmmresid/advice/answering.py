@@ -12,6 +12,7 @@ from lmmresid.diagnostics.outliers import outlier_rows
 from lmmresid.model import FitRecord
 
 FINAL = "final"
+_MOST_RANDOM_NAMED = 2  # in the heading of one analysis; its printed command has them all
 _OF_THE_VARIANCES = ("unequal_variance", "variance_trend", "group_spread")
 
 
@@ -107,7 +108,11 @@ def _of_combination(combination: Combination, after: Analysis | None = None) -> 
     """Return the analysis with several changes, which are made to the model of `after` if that is given."""
     made = combination.changes
     name = " plus ".join([*([after.name] if after else []), *(change.term for change in made)])
-    heading = " plus ".join(change.heading for change in made)
+    random = [change for change in made if change.kind == "random"]
+    headings = [change.heading for change in made]
+    if len(random) > _MOST_RANDOM_NAMED:
+        headings = [*(one.heading for one in made if one not in random), f"{len(random)} more random terms"]
+    heading = " plus ".join(headings)
     if after:
         return Analysis(
             name, f"{after.heading} plus {heading}", f"{after.clause} plus {heading}", combination.fit
