@@ -88,7 +88,8 @@ def test_analyses_of_opposite_sign_are_said_to_settle_nothing(real_study):
 @pytest.mark.long
 def test_a_search_does_not_end_on_the_weights_that_its_diagnosis_warned_of(real_study):
     better = lr.improve(real_study("lexdec"), rng=1)
-    assert "power(fitted()) (gain 228). Mend the mean first" in words(better.before)
+    all_advice = " ".join(better.before.summary(verbose=True).split())
+    assert "power(fitted()) (gain 228). Mend the mean first" in all_advice
     assert len(better.trail) and "power(fitted())" not in better.trail.change.tolist()
 
 
