@@ -5,7 +5,7 @@ line through a growth curve becomes that of the first days.
 """
 
 from lmmresid.advice.sensitivity import SHIFTED, set_against
-from lmmresid.diagnostics import DiagnosisRecord
+from lmmresid.diagnostics import CheckRecord, DiagnosisRecord
 from lmmresid.errors import LmmresidError
 from lmmresid.model import FitRecord
 from lmmresid.model.question import Question
@@ -13,10 +13,15 @@ from lmmresid.model.question import Question
 OF_THE_MEAN = ("missing_fixed", "linearity")
 
 
+def structural_faults(result: DiagnosisRecord) -> list[CheckRecord]:
+    """Return the checks that make the structure fail, and by more than a little."""
+    faults = [] if result.structure.passed else result.without_excused().decisive_failures(of_structure=True)
+    return [check for check in faults if not check.slight]
+
+
 def has_wrong_mean(result: DiagnosisRecord) -> bool:
     """Whether the structure fails, with a check of the mean that fails clearly and by more than a little."""
-    faults = [] if result.structure.passed else result.without_excused().decisive_failures(of_structure=True)
-    return any(check.family in OF_THE_MEAN and not check.slight for check in faults)
+    return any(check.family in OF_THE_MEAN for check in structural_faults(result))
 
 
 def doubts_mean(result: DiagnosisRecord) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from lmmresid.advice.absorption import OF_THE_MEAN
+from lmmresid.advice.absorption import OF_THE_MEAN, structural_faults
 from lmmresid.advice.changes import Change
 from lmmresid.advice.offers import Combination, Offer, reportable, with_suspected_random_terms
 from lmmresid.advice.sensitivity import MODEL, ROBUST, Analysis, Comparison, SensitivityRecord
@@ -78,7 +78,7 @@ def answer_for_search(
         has_robust = comparison.add(robust)
         reported = robust.name if has_robust else reported
     answered: set[CheckRecord] = set()
-    if not comparison.can_make(robust) and (fuller := with_suspected_random_terms(final)):
+    if not (has_robust or comparison.can_make(robust)) and (fuller := with_suspected_random_terms(final)):
         safer = _of_combination(fuller, after=last)
         if (_lacks_random_terms(final) or comparison.is_wider(safer, than=last)) and comparison.add(safer):
             reported, answered = safer.name, set(final.checks_named("missing_random"))
@@ -157,8 +157,7 @@ def _untried(
             return False
         return cluster != "row" or check.family in _OF_THE_VARIANCES
 
-    faults = [] if result.structure.passed else result.without_excused().decisive_failures(of_structure=True)
-    left = [check for check in faults if not (check.slight or check in answered or is_allowed_for(check))]
+    left = [check for check in structural_faults(result) if not (check in answered or is_allowed_for(check))]
     parts: dict[str, str] = {}
     for check in left:
         parts.setdefault("mean" if check.family in OF_THE_MEAN else "covariance", check.title)

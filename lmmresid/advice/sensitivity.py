@@ -129,11 +129,11 @@ class Comparison:
             table = set_against(self._estimates(than), self._estimates(analysis), same_scale=True)
         except LmmresidError:
             return False
-        return bool((table["error_ratio"] > 1 + RESIZED).any())
+        return _has_wider_error(table)
 
     def widens(self, name: str) -> bool:
         """Whether an analysis that was added has an error that is larger than the model's, by as much."""
-        return bool((self._tables[name]["error_ratio"] > 1 + RESIZED).any())
+        return _has_wider_error(self._tables[name])
 
     def has(self, analysis: Analysis) -> bool:
         """Whether the same fit is there already with the same kind of errors, under any name."""
@@ -200,6 +200,10 @@ def set_against(model: pd.DataFrame, other: pd.DataFrame, *, same_scale: bool) -
         changes=(sides[1] - sides[0]).abs() > 0,
         moves=(np.abs(error_ratio - 1) > RESIZED) | (shift.abs() > SHIFTED),
     )
+
+
+def _has_wider_error(table: pd.DataFrame) -> bool:
+    return bool((table["error_ratio"] > 1 + RESIZED).any())
 
 
 def _side_of_zero(table: pd.DataFrame) -> "pd.Series[float]":

@@ -198,14 +198,14 @@ def _asked(fit: FitRecord, coefficients: Question, entry: str, reference: Any) -
     factor, by = factor_and_by(entry, fit.data, "focus")
     if by is None and unquoted(factor) not in (*factors, *fit.design.columns):
         raise unknown_name("focus", entry, dict.fromkeys([*names, *coefficients.judged_as, *sorted(factors)]))
-    found, ratios, level = fit.inference.against_reference(factor, by, reference)
+    found, ratios, level, cells = fit.inference.against_reference(factor, by, reference)
     weights = found.L @ fit.problem.x_scaling
     if np.isnan(weights).all():
         raise LmmresidError(f"The data estimate none of the differences of {entry}.")
     titles = tuple(found.titles)
     question = Question(fit, titles, weights, found.offset, titles)
-    if by:
-        pairs, cells = found.index.get_level_values(-1), fit.inference.cells_compared(factor, by, reference)
+    if by and cells:
+        pairs = found.index.get_level_values(-1)
         question = replace(question, by_level=(ByLevel(factor, by, titles, tuple(pairs), cells),))
     if level is None:
         return question, True

@@ -29,6 +29,7 @@ from lmmresid.model.inference.clusters import cluster_factor
 from lmmresid.model.inference.differences import (
     ComparedCells,
     Differences,
+    Pairs,
     all_pairs,
     differences_of,
     pairs_with_reference,
@@ -259,10 +260,10 @@ class Inference:
 
     def against_reference(
         self, factor: Names, by: Names | None, reference: Any
-    ) -> tuple[Differences, list[str], Any]:
+    ) -> tuple[Differences, list[str], Any, ComparedCells | None]:
         """Return each mean less that of the `reference`, their titles as ratios, and that level.
 
-        By default it is the first level.
+        By default it is the first level. With `by`, the last value says which rows each difference compares.
         """
         means = self._means("Differences of means", factor, by, None)
         means = in_reading_order(means, means.index.nlevels)
@@ -274,15 +275,11 @@ class Inference:
         )
         estimable = Estimable(self._problem, means.X)
         found, ratios = (differences_of(means, estimable, pairs, sign) for sign in "-/")
-        return found, ratios.titles, level
+        return found, ratios.titles, level, self._cells_compared(factor, by, means, pairs) if by else None
 
-    def cells_compared(self, factor: Names, by: Names, reference: Any) -> ComparedCells:
-        """Return which rows each difference of `against_reference` sets against which."""
-        means = self._means("Differences of means", factor, by, None)
-        means = in_reading_order(means, means.index.nlevels)
+    def _cells_compared(self, factor: Names, by: Names, means: MarginalMeans, pairs: Pairs) -> ComparedCells:
         axes, n_by, n_named = axes_of(self._predictors(), factor, by)
         of_rows = pd.MultiIndex.from_arrays([one.factor.levels[one.factor.codes] for one in axes[:n_named]])
-        pairs = pairs_with_reference(means, reference)
         return ComparedCells(
             codes=means.index.get_indexer(of_rows),
             first=pairs.first,
